@@ -43,10 +43,10 @@ function request()
   return requests[(first + count - 1) % #requests + 1]
 end
 
-function done(summary, latency)
+function done(summary)
   local e, active = summary.errors, worker:get("active_us")
   print(string.format(
-    '{"requests":%d,"duration_us":%d,"bytes":%d,"error_statuses":%d,"unexpected":%d,"socket_errors":%d,"p99_us":%d}',
+    '{"requests":%d,"duration_us":%d,"bytes":%d,"error_statuses":%d,"unexpected":%d,"socket_errors":%d}',
     summary.requests, active > 0 and active or summary.duration, summary.bytes, e.status,
-    worker:get("unexpected"), e.connect + e.read + e.write + e.timeout, latency:percentile(99)))
+    worker:get("unexpected"), e.connect + e.read + e.write + e.timeout))
 end

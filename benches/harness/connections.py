@@ -11,6 +11,7 @@ from .load import CONNECTIONS, PATH, footprint
 from .model import Figures, Runner, Stage
 from .sides import FEW_TOKENS, checked
 from .tokens import minted
+from .turns import unbroken
 from .usage import resident_mb
 
 ESTABLISHED = "01"
@@ -28,7 +29,7 @@ def idle(stage: Stage, count: int) -> Runner:
                 raise server.failure(f"kept {still_open} of {count} connections open")
         return figures | {"connection_kb": (figures["resident_mb"] - before) * 1e3 / count}
 
-    return Runner(server, round_)
+    return Runner(server, unbroken(round_))
 
 
 def share_of_busiest(server: Server) -> Figures:

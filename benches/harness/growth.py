@@ -6,9 +6,10 @@ from functools import partial
 from . import checks, connections, latency
 from .lab import CORES, ask, bearer
 from .load import CONNECTIONS, Traffic, Wrk, gets, request
-from .model import Load, Runner, Side, Stage, Target
+from .model import Figures, Load, Runner, Side, Stage, Target
 from .sides import FEW_TOKENS, MANY_TOKENS, checked, own_tokens, warmed
 from .tokens import minted
+from .turns import Turns
 
 SMALL_CACHE = MANY_TOKENS // 10
 ROUTE = """[[routes]]
@@ -51,7 +52,11 @@ def _workers(stage: Stage, count: int) -> Runner:
     )
     checks.verify(stage.contender, server, stage.lab.issuer)
     runner = warmed(stage, server, gets(minted(FEW_TOKENS)))
-    return Runner(server, lambda s: runner.round(s) | connections.share_of_busiest(server))
+
+    def round_(seconds: int) -> Turns[Figures]:
+        return (yield from runner.round(seconds)) | connections.share_of_busiest(server)
+
+    return Runner(server, round_)
 
 
 def _sizes(name: str, title: str, start: Callable[[Stage, int], Runner], *sizes: int) -> Load:
@@ -92,6 +97,7 @@ LOADS = [
         ],
         [Target("actgate-10000", ("envoy-10000",), 1.0, figure="connection_kb")],
         most_rounds=1,
+        unbroken=True,
     ),
     Load(
         "workers",
@@ -115,5 +121,6 @@ LOADS = [
             Target("actgate", ("haproxy",), 1.0, figure="p99_ms"),
             Target("flooded", ("actgate",), 2.0, figure="p99_ms"),
         ],
+        unbroken=True,
     ),
 ]

@@ -19,6 +19,7 @@ from .tokens import outside_issuer
 HOST = "127.0.0.1"
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 PATIENCE_SECONDS = 60
+DIES_WITH_US = ("setpriv", "--pdeathsig", "KILL")
 # Read before a lab pins this process.
 CORES = sorted(os.sched_getaffinity(0))
 
@@ -78,8 +79,8 @@ class Lab(ExitStack):
         config = self.folder / f"{port}-{program.config}"
         config.write_text(text)
 
-        # Both wrappers exec, so the pid is the server's. It dies with us even if we are killed.
-        wrappers = ["setpriv", "--pdeathsig", "KILL", "taskset", "--cpu-list", str(core)]
+        # Both wrappers exec, so the pid is the server's.
+        wrappers = [*DIES_WITH_US, "taskset", "--cpu-list", str(core)]
         log = config.with_suffix(".log")
         started = time.monotonic()
         with log.open("wb") as output:

@@ -7,6 +7,7 @@ import socket
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 
 from . import BenchError, flood
 from .lab import HOST, PATIENCE_SECONDS, Server
@@ -14,13 +15,14 @@ from .load import BODY, CONNECTIONS, footprint, gets
 from .model import Figures, Runner, Stage
 from .sides import FEW_TOKENS, warmed, with_own_tokens
 from .tokens import minted
+from .turns import alone, unbroken
 from .usage import CpuMeter
 
 
 def steady(stage: Stage) -> Runner:
     server, requests = with_own_tokens(stage)
-    stage.capacities.append(warmed(stage, server, requests).round(2)["rate"])
-    return Runner(server, lambda seconds: _round(stage, server, requests, seconds))
+    stage.capacities.append(alone(warmed(stage, server, requests).round(2))["rate"])
+    return Runner(server, unbroken(partial(_round, stage, server, requests)))
 
 
 def flooded(stage: Stage) -> Runner:
@@ -28,16 +30,16 @@ def flooded(stage: Stage) -> Runner:
 
     def round_(seconds: int) -> Figures:
         with flood.wrong_passwords(runner.server, seconds) as counted:
-            figures = runner.round(seconds)
+            figures = alone(runner.round(seconds))
         return figures | counted
 
-    return Runner(runner.server, round_)
+    return Runner(runner.server, unbroken(round_))
 
 
 def direct(stage: Stage) -> Runner:
     """Straight to the upstream, which shows how much of the latency is the harness's own."""
     requests = gets(minted(FEW_TOKENS))
-    return Runner(stage.upstream, lambda seconds: _round(stage, stage.upstream, requests, seconds))
+    return Runner(stage.upstream, unbroken(partial(_round, stage, stage.upstream, requests)))
 
 
 def _round(stage: Stage, server: Server, requests: Sequence[str], seconds: int) -> Figures:

@@ -2,13 +2,13 @@
 
 import json
 import re
-import subprocess
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from .lab import CONFIGS, HOST, PATIENCE_SECONDS, Server, bearer, get
+from .lab import CONFIGS, HOST, Server, bearer, get
 from .model import Figures, Runner
+from .turns import Turns, alone, tool
 from .usage import CpuMeter, peak_mb, resident_mb
 
 CONNECTIONS = 64
@@ -38,8 +38,6 @@ class Traffic:
 
 
 class Wrk:
-    """wrk waits for each answer, so its p99 is not corrected for coordinated omission."""
-
     def __init__(self, server: Server, upstream: Server, traffic: Traffic) -> None:
         self.server, self.upstream, self.traffic = server, upstream, traffic
         self.answered = 0
@@ -48,14 +46,15 @@ class Wrk:
         self._cpu = CpuMeter(server.process.pid)
 
     def warmed(self, seconds: int = 1, *, through_all: bool = True) -> Runner:
-        self.round(seconds)
+        alone(self.round(seconds))
         while through_all and self.answered < len(self.traffic.requests):
-            self.round(2)
+            alone(self.round(2))
         return Runner(self.server, self.round)
 
-    def round(self, seconds: int) -> Figures:
+    def round(self, seconds: int) -> Turns[Figures]:
         before = served(self.upstream)
-        counts = self._run(seconds)
+        output = yield from tool(self.server, self._command(seconds), seconds)
+        counts: dict[str, int] = json.loads(output.text.splitlines()[-1])
         # Closing the connections is this server's work, and must not run into the next one's round.
         time.sleep(0.1)
         requests = counts["requests"]
@@ -64,8 +63,8 @@ class Wrk:
         figures = self._cpu.per_request(requests) | footprint(self.server)
         # The meter runs on between rounds, so work that a server puts off is counted too.
         self._cpu = CpuMeter(self.server.process.pid)
-        rate = requests / counts["duration_us"] * 1e6
-        return figures | {"requests": requests, "rate": rate, "p99_ms": counts["p99_us"] / 1e3}
+        rate = requests / (counts["duration_us"] / 1e6 * output.share)
+        return figures | {"requests": requests, "rate": rate}
 
     def _check(self, counts: dict[str, int], forwarded: int) -> None:
         requests, traffic = counts["requests"], self.traffic
@@ -79,7 +78,7 @@ class Wrk:
         if counts["socket_errors"] or not requests or not right:
             raise self.server.failure(f"the round failed: {counts}; the upstream saw {forwarded}")
 
-    def _run(self, seconds: int) -> dict[str, int]:
+    def _command(self, seconds: int) -> list[object]:
         traffic = self.traffic
         options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds + traffic.drained}s", "--timeout=10s"]
         script = [
@@ -89,23 +88,22 @@ class Wrk:
             seconds if traffic.drained else 0,
             traffic.own_status or 0,
         ]
-        command = ["wrk", *options, "-s", CONFIGS / "wrk.lua", self.server.url, "--", *script]
-        counts: dict[str, int] = json.loads(_output(self.server, command, seconds).splitlines()[-1])
-        return counts
+        return ["wrk", *options, "-s", CONFIGS / "wrk.lua", self.server.url, "--", *script]
 
 
-def http2_round(server: Server, upstream: Server, token: str, seconds: int) -> Figures:
+def http2_round(server: Server, upstream: Server, token: str, seconds: int) -> Turns[Figures]:
     """8 connections of 8 streams. h2load takes one token, and sends it whole with each request."""
     before, cpu = served(upstream), CpuMeter(server.process.pid)
     options = ["-c8", "-m8", f"-D{seconds}", "-H", f"authorization: Bearer {token}"]
-    output = _output(server, ["h2load", *options, server.url + PATH], seconds)
+    ended = yield from tool(server, ["h2load", *options, server.url + PATH], seconds)
+    output = ended.text
     time.sleep(0.1)
     passed = re.search(r"status codes: (\d+) 2xx, 0 3xx, 0 4xx, 0 5xx", output)
     requests = int(passed[1]) if passed else 0
     clean = "Application protocol: h2" in output and " 0 failed, 0 errored, 0 timeout" in output
     if not clean or not 0 < requests < served(upstream) - before:
         raise server.failure(f"the round failed: {output}")
-    rate = requests / seconds
+    rate = requests / (seconds * ended.share)
     return cpu.per_request(requests) | footprint(server) | {"requests": requests, "rate": rate}
 
 
@@ -118,12 +116,3 @@ def served(upstream: Server) -> int:
     """The request that asks is counted too."""
     _accepted, _handled, requests = get(upstream.port, "/status")[1].splitlines()[2].split()
     return int(requests)
-
-
-def _output(server: Server, command: Sequence[object], seconds: int) -> str:
-    # The tool inherits our own pinning, to the load's core.
-    words = list(map(str, command))
-    tool = subprocess.run(words, capture_output=True, text=True, timeout=seconds + PATIENCE_SECONDS)
-    if tool.returncode != 0:
-        raise server.failure(f"{words[0]} failed: {tool.stderr.strip()}")
-    return tool.stdout

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .contenders import ACTGATE, Contender
 from .lab import Lab, Server
+from .turns import Turns
 
 Figures = dict[str, float]
 
@@ -31,7 +32,7 @@ class Runner:
     """A side that is started, checked and warm."""
 
     server: Server
-    round: Callable[[int], Figures]  # given its length in seconds
+    round: Callable[[int], Turns[Figures]]  # given its length in seconds, all turns included
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Load:
     sides: Sequence[Side]
     targets: Sequence[Target]
     most_rounds: int | None = None
+    unbroken: bool = False  # each side has its whole round in one turn
 
 
 Suites = Mapping[str, Sequence[Load]]

@@ -12,6 +12,7 @@ from .load import Traffic, Wrk, gets, http2_round
 from .model import Figures, Load, Runner, Side, Stage, Target
 from .sides import FEW_TOKENS, MANY_TOKENS, cached, checked, own_tokens, warmed
 from .tokens import ACTOR, minted
+from .turns import Turns, alone
 
 LARGE_BYTES = 100 * 1024
 UNCACHED = "haproxy-uncached"
@@ -34,9 +35,10 @@ def _new_tokens(stage: Stage) -> Runner:
         server = checked(stage, SERVER="token_cache = 100")
         return Wrk(server, stage.upstream, Traffic(requests)).warmed(through_all=False)
 
-    def round_(seconds: int) -> Figures:
+    def round_(seconds: int) -> Turns[Figures]:
         server = checked(stage)
-        figures = Wrk(server, stage.upstream, Traffic(requests, once=True)).round(seconds)
+        wrk = Wrk(server, stage.upstream, Traffic(requests, once=True))
+        figures = yield from wrk.round(seconds)
         server.stop()
         return figures
 
@@ -63,7 +65,7 @@ def _tls_http1(stage: Stage) -> Runner:
 def _tls_http2(stage: Stage) -> Runner:
     server = _over_tls(stage, http2=True)
     round_ = partial(http2_round, server, stage.upstream, minted(FEW_TOKENS)[0])
-    round_(1)
+    alone(round_(1))
     return Runner(server, round_)
 
 
@@ -80,9 +82,9 @@ def _new_connections(stage: Stage) -> Runner:
 def _logged(stage: Stage) -> Runner:
     runner = cached(stage, ACCESS_LOG="json", FRONTEND=HAPROXY_LOG)
 
-    def round_(seconds: int) -> Figures:
+    def round_(seconds: int) -> Turns[Figures]:
         before = runner.server.log.stat().st_size
-        figures = runner.round(seconds)
+        figures = yield from runner.round(seconds)
         time.sleep(0.05)
         with runner.server.log.open("rb") as log:
             log.seek(before)

@@ -12,6 +12,7 @@ from .lab import Lab
 from .load import BODY
 from .model import Figures, Load, Runner, Side, Stage, Target
 from .report import progress
+from .turns import alone, in_turns
 
 BEFORE = "before"
 
@@ -42,11 +43,13 @@ def measure(
     results: dict[str, list[Figures]] = {side.name: [] for side in load.sides}
     with _started(load, contenders) as runners:
         names = list(runners)
+        length = seconds if load.unbroken else seconds * len(names)
         for number in range(min(rounds, load.most_rounds or rounds)):
-            # No side always goes first, so a machine that drifts favours none.
+            # No side always goes first.
             first = number % len(names)
-            for name in names[first:] + names[:first]:
-                results[name].append(runners[name].round(seconds))
+            order = names[first:] + names[:first]
+            for name, figures in in_turns({n: runners[n].round(length) for n in order}).items():
+                results[name].append(figures)
             figure = load.targets[0].figure
             latest = (f"{name} {done[-1][figure]:.1f}" for name, done in results.items())
             progress(f"{load.name}, round {number + 1}, {figure}: {'; '.join(latest)}")
@@ -63,7 +66,7 @@ def hold(load: Load, contenders: Mapping[str, Contender], seconds: int) -> None:
         runner = runners[side.name]
         progress(f"Holding {load.name} against {side.name} for {seconds} s. Its pid:")
         print(runner.server.process.pid, flush=True)
-        progress(", ".join(f"{name} {n:.1f}" for name, n in runner.round(seconds).items()))
+        progress(", ".join(f"{name} {n:.1f}" for name, n in alone(runner.round(seconds)).items()))
 
 
 @contextmanager
@@ -71,11 +74,11 @@ def _started(
     load: Load, contenders: Mapping[str, Contender], *, holding: bool = False
 ) -> Iterator[dict[str, Runner]]:
     with new_lab() as lab:
-        upstream = lab.start(UPSTREAM, lab.load_core, BODY=BODY)
         capacities: list[float] = []
-        yield {
-            side.name: side.start(
-                Stage(lab, upstream, contenders[side.contender], capacities, holding)
-            )
-            for side in load.sides
-        }
+
+        def stage(side: Side) -> Stage:
+            # One for each side, so that its count of requests is that side's alone.
+            upstream = lab.start(UPSTREAM, lab.load_core, BODY=BODY)
+            return Stage(lab, upstream, contenders[side.contender], capacities, holding)
+
+        yield {side.name: side.start(stage(side)) for side in load.sides}

@@ -13,6 +13,7 @@ from .load import PATH, Traffic, Wrk, request
 from .model import Figures, Load, Runner, Side, Stage, Target
 from .sides import FEW_TOKENS
 from .tokens import person
+from .turns import Turns
 
 PRICE = 12.5
 JSON = {"Content-Type": "application/json"}
@@ -58,8 +59,8 @@ def _charged(stage: Stage, grants: int) -> Runner:
     gateway, wrk = _start(stage, CHARGE, grants)
     wrk.warmed()
 
-    def round_(seconds: int) -> Figures:
-        figures = wrk.round(seconds)
+    def round_(seconds: int) -> Turns[Figures]:
+        figures = yield from wrk.round(seconds)
         spent = gateway.spent_millionths()
         if spent != wrk.answered * int(PRICE * own.MILLIONTHS):
             passed = f"{wrk.answered} requests of {PRICE} passed"
