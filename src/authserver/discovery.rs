@@ -10,6 +10,8 @@ use super::grants::GRANT_TYPES;
 use super::{AuthServer, Reply, message};
 use crate::registry::IDENTITY_SCOPES;
 
+const WELL_KNOWN: &str = "/.well-known/";
+
 #[derive(Clone, Copy)]
 pub enum Document {
     Metadata,
@@ -22,7 +24,8 @@ impl Document {
         if path.strip_prefix(endpoints) == Some("/jwks") {
             return Some(Self::Keys);
         }
-        let (before, rest) = path.split_once("/.well-known/")?;
+        // Every proxied request comes by here, and `contains` is much the quicker search.
+        let (before, rest) = path.contains(WELL_KNOWN).then(|| path.split_once(WELL_KNOWN))??;
         let after = rest
             .strip_prefix("oauth-authorization-server")
             .or(rest.strip_prefix("openid-configuration"))?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
+use compact_str::CompactString;
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use moka::policy::EvictionPolicy;
@@ -72,8 +73,8 @@ enum Key {
     /// Names mean something only within their issuer.
     Names {
         issuer: Arc<str>,
-        person: Option<Box<str>>,
-        agent: Option<Box<str>>,
+        person: Option<CompactString>,
+        agent: Option<CompactString>,
     },
 }
 

@@ -125,8 +125,8 @@ impl McpExchange {
             // All of them, since some clients replace their scopes with those of the challenge.
             let mut required = route.rules.scopes.clone();
             for scope in rules.iter().flat_map(|rule| &rule.scopes) {
-                if !required.contains(scope) {
-                    required.push(scope.clone());
+                if !required.iter().any(|it| it == scope) {
+                    required.push(scope.into());
                 }
             }
             check_scopes(token, &required)?;

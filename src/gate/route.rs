@@ -13,7 +13,7 @@ pub struct Route {
     pub label: String,
     pub resource: Arc<Resource>,
     pub rules: Rules,
-    pub cors: Option<Cors>,
+    pub cors: Option<Box<Cors>>,
     pub(super) terms: Option<Box<Terms>>,
     pub(super) mcp: Option<Arc<Mcp>>,
     /// The segments of its `path`.
@@ -38,7 +38,7 @@ impl Route {
             label: settings.label(),
             resource,
             rules: Rules::new(id, settings),
-            cors: settings.cors.as_ref().map(|cors| Cors::new(cors, settings.mcp.is_some())),
+            cors: settings.cors.as_ref().map(|cors| Cors::new(cors, settings.mcp.is_some()).into()),
             terms: Terms::new(settings.terms(), &settings.path).map(Box::new),
             mcp: settings.mcp.as_ref().map(|mcp| Mcp::new(mcp, &settings.path).into()),
             depth: settings.path.segments().len(),

@@ -8,6 +8,7 @@
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
+use smallvec::SmallVec;
 
 use super::Refusal::{self, AmbiguousPath};
 
@@ -15,8 +16,10 @@ use super::Refusal::{self, AmbiguousPath};
 const ENDS: [char; 4] = ['?', '#', ';', '\0'];
 
 pub struct Path<'a> {
-    pub segments: Vec<PathSegment<'a>>,
+    pub segments: SmallVec<[PathSegment<'a>; 8]>,
     pub final_slash: bool,
+    /// Each segment is written in its loose form.
+    pub is_loose: bool,
     pub has_encoded_slash: bool,
     may_be_recut: bool,
 }
@@ -43,19 +46,21 @@ impl<'a> Path<'a> {
         let inner = raw.strip_prefix('/').unwrap_or(raw);
         let final_slash = raw.ends_with('/');
         let mut path = Self {
-            segments: Vec::new(),
+            segments: SmallVec::new(),
             final_slash,
+            is_loose: true,
             has_encoded_slash: false,
             may_be_recut: false,
         };
         if inner.is_empty() {
             return Ok(path);
         }
-        for raw in inner.strip_suffix('/').unwrap_or(inner).split('/') {
+        for raw in inner.strip_suffix('/').unwrap_or(inner).split(['/']) {
             let simple = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
             let loose = if !raw.is_empty() && raw.bytes().all(simple) {
                 raw.into()
             } else {
+                path.is_loose = false;
                 let decoded = decode(raw)?;
                 path.has_encoded_slash |= decoded.contains('/');
                 path.may_be_recut |= path.has_encoded_slash || decoded.contains(ENDS);

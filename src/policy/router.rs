@@ -1,5 +1,6 @@
 //! Finds the one route for a host, path and method.
 
+use compact_str::CompactString;
 use foldhash::HashMap;
 use http::Method;
 
@@ -23,8 +24,9 @@ pub struct Router {
 
 #[derive(Default)]
 struct Node {
-    /// By loose form.
-    literals: HashMap<String, Node>,
+    /// By loose form. Most nodes have only one, and a table would be two more reads of memory.
+    first_literal: Option<(CompactString, Box<Node>)>,
+    other_literals: HashMap<CompactString, Box<Node>>,
     parameter: Option<Box<Node>>,
     /// The most specific first.
     routes: Vec<Entry>,
@@ -33,6 +35,8 @@ struct Node {
 struct Entry {
     id: RouteId,
     pattern: PathPattern,
+    /// Each literal is written in its loose form.
+    is_loose: bool,
     exact: bool,
     methods: Option<Vec<Method>>,
     allow_encoded_slash: bool,
@@ -63,12 +67,14 @@ impl Router {
                 None => &mut router.any_host,
             };
             let node = route.path.segments().iter().fold(root, |node, segment| match segment {
-                Segment::Literal(text) => node.literals.entry(path::loosen(text)).or_default(),
+                Segment::Literal(text) => node.add_literal(path::loosen(text).into()),
                 Segment::Parameter(_) => node.parameter.get_or_insert_default(),
             });
             let entry = Entry {
                 id: RouteId(index),
                 pattern: route.path.clone(),
+                is_loose: (route.path.segments().iter())
+                    .all(|it| !matches!(it, Segment::Literal(text) if path::loosen(text) != *text)),
                 exact: route.exact,
                 methods: route
                     .methods
@@ -150,22 +156,38 @@ impl Router {
     }
 
     fn best(&self, host: &str, segments: &[impl AsRef<str>]) -> Option<Found<'_>> {
-        let ends = || host.match_indices('.').filter_map(|(dot, _)| host.get(dot..));
-        let parent = ends().take(usize::from(!self.one_label_suffixes.is_empty()));
-        let suffixes = (parent.filter_map(|end| self.one_label_suffixes.get(end)))
-            .chain(ends().filter_map(|end| self.host_suffixes.get(end)));
-        let mut roots =
-            self.exact_hosts.get(host).into_iter().chain(suffixes).chain([&self.any_host]);
-        roots.find_map(|root| root.best(segments, 0))
+        let by_suffix = || {
+            let ends = || host.match_indices('.').filter_map(|(dot, _)| host.get(dot..));
+            let parent = ends().take(1).filter_map(|end| self.one_label_suffixes.get(end));
+            let mut roots = parent.chain(ends().filter_map(|end| self.host_suffixes.get(end)));
+            roots.find_map(|root| root.best(segments, 0))
+        };
+        let has_suffixes = !self.one_label_suffixes.is_empty() || !self.host_suffixes.is_empty();
+        (self.exact_hosts.get(host).and_then(|root| root.best(segments, 0)))
+            .or_else(|| has_suffixes.then(by_suffix)?)
+            .or_else(|| self.any_host.best(segments, 0))
     }
 }
 
 impl Node {
+    fn add_literal(&mut self, loose: CompactString) -> &mut Self {
+        match self.first_literal.get_or_insert_with(|| (loose.clone(), Box::default())) {
+            (first, node) if *first == loose => node,
+            _ => self.other_literals.entry(loose).or_default(),
+        }
+    }
+
+    fn literal(&self, loose: &str) -> Option<&Self> {
+        match self.first_literal.as_ref()? {
+            (first, node) if first == loose => Some(node),
+            _ => self.other_literals.get(loose).map(Box::as_ref),
+        }
+    }
+
     /// The longest match wins. Between equals, the one with the earlier literal does.
     fn best(&self, rest: &[impl AsRef<str>], depth: usize) -> Option<Found<'_>> {
         let below = rest.split_first().and_then(|(segment, rest)| {
-            let by_literal =
-                self.literals.get(segment.as_ref()).and_then(|it| it.best(rest, depth + 1));
+            let by_literal = self.literal(segment.as_ref()).and_then(|it| it.best(rest, depth + 1));
             let by_parameter = self.parameter.as_ref().and_then(|it| it.best(rest, depth + 1));
             [by_parameter, by_literal].into_iter().flatten().max_by_key(|found| found.depth)
         });
@@ -209,8 +231,10 @@ impl Entry {
             .all(|(at, text)| path.segments.get(at).is_some_and(|it| path::spells(it.raw, text)))
     }
 
+    /// For a path whose loose form led here.
     fn is_spelt_by(&self, path: &Path) -> bool {
-        self.is_above(path) && (!self.exact || self.pattern.has_final_slash() == path.final_slash)
+        ((self.is_loose && path.is_loose) || self.is_above(path))
+            && (!self.exact || self.pattern.has_final_slash() == path.final_slash)
     }
 
     fn conflicts_with(&self, other: &Self) -> bool {

@@ -2,9 +2,15 @@
 
 use std::sync::Arc;
 
+use compact_str::CompactString;
+use smallvec::SmallVec;
+
 use super::{Refusal, RouteId};
 use crate::config::{self, Caller};
 use crate::token::{Actor, Delegation};
+
+/// Held inline if short, since with many routes each pointer is a likely cache miss.
+type Names = SmallVec<[CompactString; 2]>;
 
 pub struct Rules {
     route: RouteId,
@@ -12,11 +18,11 @@ pub struct Rules {
     closed: bool,
     is_mcp: bool,
     pub require_dpop: bool,
-    pub callers: Vec<Caller>,
-    pub actors: Option<Vec<String>>,
-    chain_actors: Option<Vec<String>>,
+    pub callers: SmallVec<[Caller; 4]>,
+    pub actors: Option<Names>,
+    chain_actors: Option<Box<Names>>,
     deepest_chain: usize,
-    pub scopes: Vec<String>,
+    pub scopes: Names,
 }
 
 /// Evidence that a route's rules accepted a caller. Only `Rules` makes one.
@@ -27,17 +33,18 @@ pub struct Permit {
 
 impl Rules {
     pub fn new(id: RouteId, route: &config::Route) -> Self {
+        let names = |list: &Vec<String>| list.iter().map(Into::into).collect::<Names>();
         Self {
             route: id,
             public: route.public,
             closed: route.closed,
             is_mcp: route.mcp.is_some(),
             require_dpop: route.require_dpop,
-            callers: route.callers.clone().unwrap_or(vec![Caller::Delegated]),
-            actors: route.actors.clone(),
-            chain_actors: route.chain_actors.clone(),
+            callers: route.callers.as_deref().unwrap_or(&[Caller::Delegated]).into(),
+            actors: route.actors.as_ref().map(names),
+            chain_actors: route.chain_actors.as_ref().map(names).map(Box::new),
             deepest_chain: route.max_chain_depth.map_or(usize::MAX, |it| it.get().into()),
-            scopes: route.scopes.iter().map(|scope| scope.0.clone()).collect(),
+            scopes: route.scopes.iter().map(|scope| scope.0.as_str().into()).collect(),
         }
     }
 
@@ -70,29 +77,31 @@ impl Rules {
     }
 
     fn check_actors(&self, delegation: &Delegation) -> Result<(), Refusal> {
-        let lacks = |allowed: &Option<Vec<String>>, actor: &Actor| {
-            allowed.as_ref().is_some_and(|names| names.iter().all(|name| **name != *actor.0))
+        let lacks = |allowed: Option<&Names>, actor: &Actor| {
+            allowed.is_some_and(|it| !it.contains(&actor.0))
         };
-        if let Some(actor) = delegation.actor().filter(|actor| lacks(&self.actors, actor)) {
+        if let Some(actor) = delegation.actor().filter(|actor| lacks(self.actors.as_ref(), actor)) {
             return Err(Refusal::ActorNotAllowed(actor.0.to_string()));
         }
         if delegation.actors.len() > self.deepest_chain {
             return Err(Refusal::ChainTooDeep(delegation.actors.len()));
         }
-        if let Some(actor) = delegation.actors.iter().find(|it| lacks(&self.chain_actors, it)) {
+        if let Some(actor) =
+            delegation.actors.iter().find(|it| lacks(self.chain_actors.as_deref(), it))
+        {
             return Err(Refusal::ChainActorNotAllowed(actor.0.to_string()));
         }
         Ok(())
     }
 }
 
-pub fn check_scopes(delegation: &Delegation, required: &[String]) -> Result<(), Refusal> {
-    let missing: Vec<_> = required.iter().filter(|it| !delegation.has_scope(it)).cloned().collect();
-    if missing.is_empty() {
+pub fn check_scopes(delegation: &Delegation, required: &[CompactString]) -> Result<(), Refusal> {
+    if required.iter().all(|it| delegation.has_scope(it)) {
         return Ok(());
     }
+    let missing = required.iter().filter(|it| !delegation.has_scope(it));
     Err(Refusal::MissingScopes {
-        missing,
+        missing: missing.map(ToString::to_string).collect(),
         required: required.join(" ").into(),
         held: delegation.scopes.clone(),
         bound: delegation.key.is_some(),

@@ -79,9 +79,10 @@ pub fn access_token(headers: &HeaderMap) -> Result<(Scheme, &str), Refusal> {
     let value = single(headers, AUTHORIZATION)
         .map_err(|()| malformed("The request has more than one Authorization header."))?
         .ok_or(Refusal::MissingToken)?;
-    let value =
-        str::from_utf8(value.as_bytes()).map_err(|_| malformed("The token is not text."))?;
-    match value.split_once(' ') {
+    let value = simdutf8::basic::from_utf8(value.as_bytes())
+        .map_err(|_| malformed("The token is not text."))?;
+    let space = value.bytes().position(|byte| byte == b' ');
+    match space.map(|at| value.split_at(at)) {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => {
             Ok((Scheme::Bearer, token.trim_ascii()))
         }
@@ -108,8 +109,8 @@ fn authority(request: &Parts) -> Result<&str, Refusal> {
 }
 
 fn host(authority: &str) -> Option<Cow<'_, str>> {
-    let (name, port) = match authority.rsplit_once(':') {
-        Some((name, port)) if !authority.ends_with(']') => (name, port),
+    let (name, port) = match authority.bytes().rposition(|byte| byte == b':') {
+        Some(colon) if !authority.ends_with(']') => (&authority[..colon], &authority[colon + 1..]),
         _ => (authority, ""),
     };
     if !port.bytes().all(|byte| byte.is_ascii_digit()) {
@@ -120,12 +121,12 @@ fn host(authority: &str) -> Option<Cow<'_, str>> {
         return Some(format!("[{address}]").into());
     }
     let name = name.trim_end_matches('.');
-    let plain = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_');
-    if name.is_empty() || !name.bytes().all(plain) {
-        return None;
+    let plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.' | b'_');
+    let is_plain = |name: &str| !name.is_empty() && name.bytes().all(plain);
+    match is_plain(name) {
+        true => Some(name.into()),
+        false => Some(name.to_ascii_lowercase()).filter(|name| is_plain(name)).map(Cow::from),
     }
-    let has_upper_case = name.bytes().any(|byte| byte.is_ascii_uppercase());
-    Some(if has_upper_case { name.to_ascii_lowercase().into() } else { name.into() })
 }
 
 /// Laravel, Spring and others take the method from `_method`.

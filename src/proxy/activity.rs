@@ -142,7 +142,7 @@ impl Drop for OpenRequest {
             self.connection.activity.last_progress.set(Instant::now());
         }
         self.taken();
-        self.connection.closing.store(self.is_last, Ordering::Relaxed);
+        self.connection.hints.closing.store(self.is_last, Ordering::Relaxed);
         let activity = &self.connection.activity;
         activity.open_requests.update(|open| open - 1);
         // Envoy cancels a check whenever its own client leaves, on a connection that all share.

@@ -7,9 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
-use http::header::STRICT_TRANSPORT_SECURITY;
+use futures_util::FutureExt;
+use futures_util::future::{self, LocalBoxFuture, select};
 use http::{HeaderValue, Request, Response};
 use http_body_util::Either;
 use hyper::body::Incoming;
@@ -21,12 +20,14 @@ use proxy_header::io::ProxiedStream;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::activity::{Activity, Breach};
+use super::alarm::Alarm;
 use super::batched::Batched;
 use super::client::Peer;
 use super::early_answer::Patient;
 use super::fronts::{self, AnyBody};
 use super::listener::Accepted;
 use super::response_body::ResponseBody;
+use super::when_woken::WhenWoken;
 use super::workers::{Phase, Slot, Worker};
 use super::{Role, STREAM_WINDOW, SameThread, Snapshot, Stream, exchange};
 use crate::config::Limits;
@@ -41,12 +42,21 @@ pub struct Connection {
     pub peer: Peer,
     pub activity: Activity,
     pub slot: Slot,
-    /// Whether the latest request has a body, which may still be on its way.
-    pub may_be_sending: Arc<AtomicBool>,
-    /// See `LastBytes`.
-    pub closing: Arc<AtomicBool>,
-    hsts: Option<HeaderValue>,
+    pub hints: Arc<Hints>,
+    pub hsts: Option<HeaderValue>,
+    pub alarm: Alarm,
 }
+
+/// What the layers below HTTP need to know of it.
+#[derive(Default)]
+pub struct Hints {
+    /// The latest request has a body, which may still be on its way.
+    pub may_be_sending: AtomicBool,
+    /// The whole of the last response has been handed over, so a shutdown follows what is written.
+    pub closing: AtomicBool,
+}
+
+pub type Reply = Result<Response<Either<ResponseBody, AnyBody>>, Infallible>;
 
 pub async fn serve(worker: Rc<Worker>, accepted: Accepted, role: Role, slot: Slot) {
     let (opened, snapshot) = (Instant::now(), worker.shared.snapshot.load_full());
@@ -57,8 +67,8 @@ pub async fn serve(worker: Rc<Worker>, accepted: Accepted, role: Role, slot: Slo
     if slot.over_limit {
         limits.header_timeout.0 = limits.header_timeout.0.min(Duration::from_secs(1));
     }
-    let closing = Arc::new(AtomicBool::new(false));
-    let handshake = Box::pin(handshake(accepted, closing.clone(), role, &snapshot));
+    let hints = Arc::<Hints>::default();
+    let handshake = Box::pin(handshake(accepted, hints.clone(), role, &snapshot));
     let handshake = timeout_at(opened + *limits.header_timeout, handshake);
     let (stream, peer) = match handshake.await {
         Ok(Ok(established)) => established,
@@ -72,45 +82,33 @@ pub async fn serve(worker: Rc<Worker>, accepted: Accepted, role: Role, slot: Slo
     // An idle connection must not keep an old config alive.
     drop(snapshot);
 
-    let may_be_sending = Arc::new(AtomicBool::new(false));
-    let stream = Patient::client(stream, may_be_sending.clone());
+    let stream = Patient::client(stream, hints.clone());
     let connection = Rc::new(Connection {
         worker,
         role,
         peer,
         activity: Activity::new(opened),
         slot,
-        may_be_sending,
-        closing,
+        hints,
         hsts,
+        alarm: Alarm::default(),
     });
     let service = service_fn(|request| respond(connection.clone(), request));
     let http = http_builder(&limits)
         .serve_connection_with_upgrades(TokioIo::new(stream), service)
         .into_owned();
     let mut http = Box::pin(http);
-    let dismissal = async {
-        match connection.slot.over_limit {
-            true => sleep(*limits.header_timeout).await,
-            false => connection.worker.shared.reached(Phase::Closing).await,
-        }
-        sleep(LAST_CALL).await;
-        None
-    };
-    // This polls each only when it has been woken, so requests do not pay for them.
-    let mut watchers = FuturesUnordered::from_iter([
-        connection.activity.breach(&limits).map(Some).left_future(),
-        dismissal.right_future(),
-    ]);
+    let mut is_dismissed = false;
     let breach = loop {
-        tokio::select! {
-            biased;
-            ended = http.as_mut() => return ended.unwrap_or_else(|error| tracing::debug!(error, "connection failed")),
-            Some(breach) = watchers.next() => match breach {
-                Some(breach) => break breach,
-                None => http.as_mut().graceful_shutdown(),
-            },
+        let breach = WhenWoken::new(watch(&connection, &limits, is_dismissed)).await;
+        match select(http.as_mut(), breach).await {
+            future::Either::Left((ended, _)) => {
+                return ended.unwrap_or_else(|error| tracing::debug!(error, "connection failed"));
+            }
+            future::Either::Right((Some(breach), _)) => break breach,
+            future::Either::Right((None, mut http)) => http.as_mut().graceful_shutdown(),
         }
+        is_dismissed = true;
     };
     cut(breach.reason());
     if matches!(breach, Breach::IdleTimeout | Breach::StallTimeout) {
@@ -128,19 +126,35 @@ pub async fn serve(worker: Rc<Worker>, accepted: Accepted, role: Role, slot: Slo
 fn respond(
     connection: Rc<Connection>,
     request: Request<Incoming>,
-) -> impl Future<Output = Result<Response<Either<ResponseBody, AnyBody>>, Infallible>> {
+) -> LocalBoxFuture<'static, Reply> {
     if connection.role != Role::Proxy {
-        let response = Box::pin(fronts::handle(connection, request));
-        return response.map(|response| Ok(response.map(Either::Right))).right_future();
+        return Box::pin(fronts::handle(connection, request));
     }
-    let hsts = connection.hsts.clone();
-    let finish = |mut response: Response<ResponseBody>| {
-        if let Some(hsts) = hsts {
-            response.headers_mut().insert(STRICT_TRANSPORT_SECURITY, hsts);
+    // `Box::pin` would build it on the stack and then copy it.
+    let exchange = Box::write(Box::new_uninit(), exchange::handle(connection, request));
+    Box::into_pin(exchange)
+}
+
+/// `None` once it is time to ask the client to leave.
+fn watch<'a>(
+    connection: &'a Connection,
+    limits: &'a Limits,
+    is_dismissed: bool,
+) -> LocalBoxFuture<'a, Option<Breach>> {
+    Box::pin(async move {
+        let dismissal = async {
+            match connection.slot.over_limit {
+                true => sleep(*limits.header_timeout).await,
+                false => connection.worker.shared.reached(Phase::Closing).await,
+            }
+            sleep(LAST_CALL).await;
+        };
+        tokio::select! {
+            biased;
+            breach = connection.activity.breach(limits) => Some(breach),
+            () = dismissal, if !is_dismissed => None,
         }
-        Ok(response.map(Either::Left))
-    };
-    Box::pin(exchange::handle(connection, request)).map(finish).left_future()
+    })
 }
 
 fn cut(reason: &str) {
@@ -149,12 +163,12 @@ fn cut(reason: &str) {
 
 async fn handshake(
     accepted: Accepted,
-    closing: Arc<AtomicBool>,
+    hints: Arc<Hints>,
     role: Role,
     snapshot: &Snapshot,
 ) -> io::Result<(Stream, Peer)> {
     let mut address = accepted.peer;
-    let mut stream = accepted.register(closing)?;
+    let mut stream = accepted.register(hints)?;
     if snapshot.proxy_protocol && matches!(role, Role::Proxy | Role::PlainHttp) {
         if !super::client::is_trusted(address, &snapshot.trusted_proxies) {
             return Err(io::Error::other("the peer is not in `trusted_proxies`"));

@@ -3,15 +3,16 @@
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 
-use http::header::{CONNECTION, EXPECT, ORIGIN, TRANSFER_ENCODING};
+use http::header::{CONNECTION, EXPECT, ORIGIN, STRICT_TRANSPORT_SECURITY, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http_body_util::Either;
 use hyper::body::{Body, Incoming};
 use hyper::upgrade::OnUpgrade;
 
 use super::activity::OpenRequest;
 use super::client::Client;
-use super::connection::Connection;
+use super::connection::{Connection, Reply};
 use super::forward::Forward;
 use super::headers::{self, X_REQUEST_ID};
 use super::record::Record;
@@ -26,17 +27,14 @@ use crate::telemetry::Failure;
 /// The most that a form or JSON body for the authorization server may hold.
 const LARGEST_EMBEDDED_BODY: usize = 64 * 1024;
 
-pub async fn handle(
-    connection: Rc<Connection>,
-    request: Request<Incoming>,
-) -> Response<ResponseBody> {
+pub async fn handle(connection: Rc<Connection>, request: Request<Incoming>) -> Reply {
     let mut open = OpenRequest::new(connection);
     let (connection, shared) = (&open.connection, &open.connection.worker.shared);
     // Loaded for each request, so that a reload reaches connections that are already open.
     let snapshot = shared.snapshot.load_full();
     let (mut request, body) = request.into_parts();
     let may_be_sending = request.version < Version::HTTP_2 && !body.is_end_stream();
-    connection.may_be_sending.store(may_be_sending, Ordering::Relaxed);
+    connection.hints.may_be_sending.store(may_be_sending, Ordering::Relaxed);
     let mut body = Unread { incoming: Some(body), patience: *snapshot.limits.stall_timeout };
     let upgrade = tunnel::take_websocket_upgrade(&mut request);
     let span = shared.tracer.as_ref().map(|tracer| tracer.begin(&mut request));
@@ -74,11 +72,14 @@ pub async fn handle(
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response.headers_mut().insert(X_REQUEST_ID, record.id.clone());
+    if let Some(hsts) = &connection.hsts {
+        response.headers_mut().insert(STRICT_TRANSPORT_SECURITY, hsts.clone());
+    }
     record.status = Some(response.status());
     drop(record);
     open.is_last =
         may_close && !may_be_sending && headers::lists(&request.headers, CONNECTION, "close");
-    response.map(|content| ResponseBody::new(content, open))
+    Ok(response.map(|content| Either::Left(ResponseBody::new(content, open))))
 }
 
 async fn respond<'a>(
@@ -127,7 +128,12 @@ async fn respond<'a>(
         websocket: upgrade.is_some(),
         stall_timeout: *snapshot.limits.stall_timeout,
     };
-    forward.send(body.incoming.take(), upgrade).await
+    match permit.duties.as_ref().and_then(|duties| duties.receipt.as_ref()) {
+        Some(receipt) => {
+            Box::pin(forward.send_charged(body.incoming.take(), upgrade, receipt)).await
+        }
+        None => forward.send(body.incoming.take(), upgrade).await,
+    }
 }
 
 fn check_framing(request: &Parts, largest_head: usize) -> Result<(), Refusal> {

@@ -1,9 +1,11 @@
 //! Sends a permitted request upstream, again where that is safe, and relays the answer.
 
 use std::error::Error;
-use std::pin::pin;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, TRANSFER_ENCODING, UPGRADE};
@@ -12,8 +14,9 @@ use http::uri::PathAndQuery;
 use http::{HeaderValue, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 use hyper::upgrade::OnUpgrade;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
+use super::alarm::Alarm;
 use super::client::Client;
 use super::connection::Connection;
 use super::request_body::{LARGEST_REPLAY, RequestBody, Upload};
@@ -56,22 +59,21 @@ struct Failed {
 }
 
 impl Forward<'_> {
-    pub async fn send(
-        self,
+    pub async fn send_charged(
+        &self,
         body: Option<Incoming>,
         upgrade: Option<OnUpgrade>,
+        receipt: &Receipt,
     ) -> Result<Response<Content>, Refusal> {
-        let outcome = self.deliver(body, upgrade).await;
-        if let Some(receipt) = self.receipt() {
-            if outcome.as_ref().is_ok_and(|response| response.status().is_client_error()) {
-                receipt.keep(false);
-            }
-            Box::pin(receipt.settle()).await;
+        let outcome = self.send(body, upgrade).await;
+        if outcome.as_ref().is_ok_and(|response| response.status().is_client_error()) {
+            receipt.keep(false);
         }
+        receipt.settle().await;
         outcome
     }
 
-    async fn deliver(
+    pub async fn send(
         &self,
         body: Option<Incoming>,
         upgrade: Option<OnUpgrade>,
@@ -162,9 +164,12 @@ impl Forward<'_> {
                 }
             };
         let last = |refusal| Failed { refusal, repeatable: false, stale: false };
-        let request = self.outgoing(endpoint, target, body, lease.is_http2()).map_err(last)?;
-        self.note_sent(true);
-        let mut error = match within(self.route.timeout, upload, lease.send(request)).await {
+        let answer = pin!({
+            let request = self.outgoing(endpoint, target, body, lease.is_http2()).map_err(last)?;
+            self.note_sent(true);
+            lease.send(request)
+        });
+        let mut error = match self.in_time(upload, answer).await {
             Some(Ok(response)) => {
                 endpoint.note_success();
                 return Ok((response, lease));
@@ -209,6 +214,28 @@ impl Forward<'_> {
         Err(Failed { refusal, repeatable: unsent || declined || self.may_arrive_twice(), stale })
     }
 
+    /// Counts only the time for which the upstream keeps us waiting, so an upload may take any time.
+    fn in_time<T>(
+        &self,
+        upload: Option<&Upload>,
+        mut answer: Pin<&mut impl Future<Output = T>>,
+    ) -> impl Future<Output = Option<T>> {
+        // Each HTTP/2 request is a task of its own.
+        let own_alarm = (self.request.version >= Version::HTTP_2).then(Alarm::default);
+        let mut sent = None;
+        poll_fn(move |cx| {
+            if let Poll::Ready(answer) = answer.as_mut().poll(cx) {
+                return Poll::Ready(Some(answer));
+            }
+            let Some(limit) = self.route.timeout else { return Poll::Pending };
+            let now = Instant::now();
+            let sent = *sent.get_or_insert(now);
+            let since = upload.map_or(sent, |it| it.upstreams_turn_since().max(sent));
+            let alarm = own_alarm.as_ref().unwrap_or(&self.connection.alarm);
+            alarm.poll_until(cx, now, since + limit).map(|()| None)
+        })
+    }
+
     fn relay(
         &self,
         mut response: Response<Incoming>,
@@ -251,13 +278,14 @@ impl Forward<'_> {
             self.mcp().map(|mcp| mcp.edit_response(&mut head.headers, head.status.is_success()));
         let filter = filter.transpose()?.flatten();
         let length = body.size_hint().exact();
-        let (ending, grace) = match head.headers.get(CONTENT_TYPE).filter(|_| length.is_none()) {
-            Some(kind) if kind.as_bytes().starts_with(b"text/event-stream") => {
-                (Ending::Quiet, Duration::ZERO)
-            }
-            Some(_) if is_grpc(&head.headers) => (Ending::GrpcStatus, Duration::ZERO),
-            _ => (Ending::Abort, GRACE),
-        };
+        let (ending, grace) =
+            match length.is_none().then(|| head.headers.get(CONTENT_TYPE)).flatten() {
+                Some(kind) if kind.as_bytes().starts_with(b"text/event-stream") => {
+                    (Ending::Quiet, Duration::ZERO)
+                }
+                Some(_) if is_grpc(&head.headers) => (Ending::GrpcStatus, Duration::ZERO),
+                _ => (Ending::Abort, GRACE),
+            };
         let timers = Timers::new(self.route.response_idle_timeout, self.token_end(length, grace));
         let timers = timers.in_grace(!grace.is_zero());
         Ok(Response::from_parts(
@@ -284,23 +312,5 @@ impl Forward<'_> {
             not_before: now + grace,
         };
         Some(Box::pin(watch.end()))
-    }
-}
-
-/// Counts only the time for which the upstream keeps us waiting, so an upload may take any time.
-async fn within<T>(
-    limit: Option<Duration>,
-    upload: Option<&Upload>,
-    answer: impl Future<Output = T>,
-) -> Option<T> {
-    let mut answer = pin!(answer);
-    let Some(limit) = limit else { return Some(answer.await) };
-    let mut deadline = Instant::now() + limit;
-    loop {
-        if let Ok(answer) = timeout_at(deadline, answer.as_mut()).await {
-            return Some(answer);
-        }
-        deadline =
-            Some(upload?.upstreams_turn_since() + limit).filter(|it| *it > Instant::now())?;
     }
 }

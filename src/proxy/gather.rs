@@ -6,6 +6,7 @@ use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use arrayvec::ArrayVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 const SMALL: usize = 2048;
@@ -39,15 +40,11 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Gather<S> {
         if let [only] = pieces {
             return self.poll_write(cx, only);
         }
-        if pieces.iter().map(|piece| piece.len()).sum::<usize>() > SMALL {
-            return Pin::new(&mut self.0).poll_write_vectored(cx, pieces);
+        let mut whole = ArrayVec::<u8, SMALL>::new();
+        match pieces.iter().try_for_each(|piece| whole.try_extend_from_slice(piece)) {
+            Ok(()) => self.poll_write(cx, &whole),
+            Err(_) => Pin::new(&mut self.0).poll_write_vectored(cx, pieces),
         }
-        let (mut whole, mut length) = ([0; SMALL], 0);
-        for piece in pieces {
-            whole[length..][..piece.len()].copy_from_slice(piece);
-            length += piece.len();
-        }
-        self.poll_write(cx, &whole[..length])
     }
 
     fn is_write_vectored(&self) -> bool {

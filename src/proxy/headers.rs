@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use http::header::{
-    self, CONNECTION, CONTENT_LENGTH, COOKIE, Entry, SET_COOKIE, TRANSFER_ENCODING,
+    self, CONNECTION, CONTENT_LENGTH, COOKIE, Entry, HOST, SET_COOKIE, TRANSFER_ENCODING,
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -73,18 +73,17 @@ pub fn is_hop_by_hop(name: &str) -> bool {
 
 /// CGI-style servers give `X_Actgate_Actor` and `X.Actgate.Actor` the same variable as ours.
 pub fn canonical(name: &str) -> Cow<'_, str> {
-    let odd = |c: char| !c.is_ascii_alphanumeric() && c != '-';
-    match name {
-        name if name.bytes().any(|byte| odd(byte.into())) => name.replace(odd, "-").into(),
-        name => name.into(),
+    match name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'-' | b'0'..=b'9')) {
+        true => name.into(),
+        false => name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
     }
 }
 
 /// The client's headers that may go upstream. `withheld` names more, in canonical form.
 pub fn from_client(headers: &HeaderMap, client: Client, withheld: &[String]) -> HeaderMap {
     let mut passed = HeaderMap::with_capacity(headers.len().min(MOST) + ADDED);
-    let mut has_cookies = false;
-    for (name, value) in headers.iter().take(MOST) {
+    let (mut has_cookies, has_options) = (false, headers.keys().any(|name| name == CONNECTION));
+    for (name, value) in headers.iter().take(MOST).filter(|(name, _)| *name != HOST) {
         let canonical = canonical(name.as_str());
         let plainly_spelt = matches!(canonical, Cow::Borrowed(_));
         let allowed = match kind(&canonical) {
@@ -92,7 +91,7 @@ pub fn from_client(headers: &HeaderMap, client: Client, withheld: &[String]) -> 
             Kind::Ordinary if canonical == "content-length" => {
                 plainly_spelt && !headers.contains_key(TRANSFER_ENCODING)
             }
-            Kind::Ordinary => !lists(headers, CONNECTION, name.as_str()),
+            Kind::Ordinary => !has_options || !lists(headers, CONNECTION, name.as_str()),
             Kind::Forwarding => client.via_trusted_proxy && plainly_spelt,
             // gRPC servers look for this one.
             Kind::HopByHop => name == header::TE && value == "trailers",
@@ -129,26 +128,37 @@ pub fn add_forwarding(headers: &mut HeaderMap, peer: &Peer, authority: &HeaderVa
 }
 
 pub fn from_upstream(headers: &mut HeaderMap) {
-    // Nearly every response says just this, which names no further header.
-    if single(headers, CONNECTION).is_ok_and(|it| it.is_some_and(|it| it == "keep-alive")) {
+    let (mut keeps_alive, mut has_other_local, mut has_our_cookie) = (false, false, false);
+    for (name, value) in headers.iter() {
+        match *name {
+            // Nearly every response says just this, which names no further header.
+            CONNECTION if value == "keep-alive" => keeps_alive = true,
+            SET_COOKIE => has_our_cookie |= is_our_cookie(value.as_bytes()),
+            _ => has_other_local |= is_hop_by_hop(name.as_str()),
+        }
+    }
+    if has_other_local {
+        remove_local(headers);
+    } else if keeps_alive {
         headers.remove(CONNECTION);
     }
-    let has_options = headers.contains_key(CONNECTION);
-    let named = |name: &HeaderName| {
-        has_options && name != CONTENT_LENGTH && lists(headers, CONNECTION, name.as_str())
-    };
+    if has_our_cookie {
+        let theirs = headers.get_all(SET_COOKIE).iter().filter(|it| !is_our_cookie(it.as_bytes()));
+        let theirs: Vec<_> = theirs.map(|cookie| (SET_COOKIE, cookie.clone())).collect();
+        headers.remove(SET_COOKIE);
+        headers.extend(theirs);
+    }
+}
+
+fn remove_local(headers: &mut HeaderMap) {
+    let named =
+        |name: &HeaderName| name != CONTENT_LENGTH && lists(headers, CONNECTION, name.as_str());
     let local = headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || named(name));
     for name in local.cloned().collect::<Vec<_>>() {
         headers.remove(&name);
         if name == TRANSFER_ENCODING {
             headers.remove(CONTENT_LENGTH);
         }
-    }
-    if headers.get_all(SET_COOKIE).iter().any(|cookie| is_our_cookie(cookie.as_bytes())) {
-        let theirs = headers.get_all(SET_COOKIE).iter().filter(|it| !is_our_cookie(it.as_bytes()));
-        let theirs: Vec<_> = theirs.map(|cookie| (SET_COOKIE, cookie.clone())).collect();
-        headers.remove(SET_COOKIE);
-        headers.extend(theirs);
     }
 }
 

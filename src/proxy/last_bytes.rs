@@ -3,12 +3,14 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
 
 use rustix::net::SendFlags;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
+
+use super::connection::Hints;
 
 #[cfg(target_os = "linux")]
 const HOLD_BACK: SendFlags = SendFlags::MORE.union(SendFlags::NOSIGNAL);
@@ -17,8 +19,7 @@ const HOLD_BACK: SendFlags = SendFlags::empty();
 
 pub struct LastBytes {
     pub socket: TcpStream,
-    /// The whole of the last response has been handed over, so a shutdown follows what is written.
-    pub closing: Arc<AtomicBool>,
+    pub hints: Arc<Hints>,
 }
 
 impl AsyncRead for LastBytes {
@@ -37,7 +38,7 @@ impl AsyncWrite for LastBytes {
         cx: &mut Context,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        while self.closing.load(Ordering::Relaxed) {
+        while self.hints.closing.load(Ordering::Relaxed) {
             ready!(self.socket.poll_write_ready(cx))?;
             let send = || Ok(rustix::net::send(&self.socket, bytes, HOLD_BACK)?);
             match self.socket.try_io(Interest::WRITABLE, send) {

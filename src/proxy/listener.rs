@@ -7,13 +7,13 @@ use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::Stream;
+use super::connection::Hints;
 use super::gather::Gather;
 use super::last_bytes::LastBytes;
 use crate::config::Address;
@@ -147,11 +147,11 @@ impl AsRawFd for Listening {
 }
 
 impl Accepted {
-    pub fn register(self, closing: Arc<AtomicBool>) -> io::Result<Stream> {
+    pub fn register(self, hints: Arc<Hints>) -> io::Result<Stream> {
         Ok(match self.peer {
             Some(_) => {
                 let socket = tokio::net::TcpStream::from_std(self.socket.into())?;
-                Box::new(Gather(LastBytes { socket, closing }))
+                Box::new(Gather(LastBytes { socket, hints }))
             }
             None => Box::new(Gather(tokio::net::UnixStream::from_std(self.socket.into())?)),
         })

@@ -1,6 +1,7 @@
 //! Listeners, TLS, upstream pools and forwarding.
 
 mod activity;
+mod alarm;
 mod batched;
 mod client;
 mod connection;
@@ -23,6 +24,7 @@ mod snapshot;
 mod timers;
 mod tunnel;
 mod upstream;
+mod when_woken;
 mod workers;
 
 use tokio::io::{AsyncRead, AsyncWrite};

@@ -165,10 +165,12 @@ impl RequestIds {
         }
         // An odd step visits every value, and makes neighbours look unlike each other.
         self.0.update(|id| id.wrapping_add(0x9E37_79B9_7F4A_7C15_F39C_C060_5CED_C835));
-        let id = self.0.get().to_be_bytes();
-        let digit =
-            |at: usize| b"0123456789abcdef"[usize::from(id[at / 2] >> (4 - at % 2 * 4) & 15)];
-        let text = Bytes::from_owner(std::array::from_fn::<u8, 32, _>(digit));
+        let digit = |value: u8| if value < 10 { b'0' + value } else { b'a' + value - 10 };
+        let mut text = [0; 32];
+        for (pair, byte) in text.chunks_exact_mut(2).zip(self.0.get().to_be_bytes()) {
+            pair.copy_from_slice(&[digit(byte >> 4), digit(byte & 15)]);
+        }
+        let text = Bytes::from_owner(text);
         HeaderValue::from_maybe_shared(text).expect("hex digits are a valid header value")
     }
 }

@@ -25,6 +25,12 @@ pub struct Forwarding {
     pub host: HostToSend,
     /// Headers that the client does not get to send, in canonical form.
     pub withheld: Arc<[String]>,
+    /// `None` for the many routes that have none, whose requests then read less memory.
+    edits: Option<Box<Edits>>,
+}
+
+#[derive(Default, PartialEq)]
+struct Edits {
     set_headers: Vec<(HeaderName, HeaderValue)>,
     claim_headers: Vec<(HeaderName, ClaimPath)>,
     removed_headers: Vec<HeaderName>,
@@ -78,21 +84,10 @@ impl Forwarding {
         let withheld =
             (set_headers.iter().map(|(name, _)| name)).chain(&removed_headers).chain(token);
         let replacement = route.rewrite_prefix.as_ref().map(|it| it.segments().to_vec());
-        Ok(Self {
-            upstream,
-            metrics: RouteMetrics::new(route.label()),
-            timeout: Some(*route.timeout).filter(|timeout| !timeout.is_zero()),
-            response_idle_timeout: route.response_idle_timeout.map(|it| *it),
-            host: match route.upstream_host.as_ref().and_then(|host| host.parse().ok()) {
-                Some(host) => HostToSend::Fixed(host),
-                None if route.preserve_host => HostToSend::Client,
-                None => HostToSend::Endpoint,
-            },
-            withheld: withheld
-                .map(HeaderName::as_str)
-                .chain(claim_names.iter().copied())
-                .map(|name| headers::canonical(name).into_owned())
-                .collect(),
+        let withheld = (withheld.map(HeaderName::as_str).chain(claim_names.iter().copied()))
+            .map(|name| headers::canonical(name).into_owned())
+            .collect();
+        let edits = Edits {
             set_headers,
             claim_headers,
             removed_headers,
@@ -109,12 +104,26 @@ impl Forwarding {
             rewrite: replacement
                 .or(route.strip_prefix.then(Vec::new))
                 .map(|it| (route.path.clone(), it)),
+        };
+        Ok(Self {
+            upstream,
+            metrics: RouteMetrics::new(route.label()),
+            timeout: Some(*route.timeout).filter(|timeout| !timeout.is_zero()),
+            response_idle_timeout: route.response_idle_timeout.map(|it| *it),
+            host: match route.upstream_host.as_ref().and_then(|host| host.parse().ok()) {
+                Some(host) => HostToSend::Fixed(host),
+                None if route.preserve_host => HostToSend::Client,
+                None => HostToSend::Endpoint,
+            },
+            withheld,
+            edits: (edits != Edits::default()).then(|| edits.into()),
         })
     }
 
     pub fn edit_request(&self, headers: &mut HeaderMap, delegation: Option<&Delegation>) {
-        edit(headers, &self.removed_headers, &self.set_headers);
-        for (name, path) in &self.claim_headers {
+        let Some(edits) = &self.edits else { return };
+        edit(headers, &edits.removed_headers, &edits.set_headers);
+        for (name, path) in &edits.claim_headers {
             if let Some(value) = delegation.and_then(|it| it.claim(path)).and_then(identity::claim)
             {
                 headers.insert(name, value);
@@ -123,15 +132,17 @@ impl Forwarding {
     }
 
     pub fn edit_response(&self, headers: &mut HeaderMap) {
-        edit(headers, &self.removed_response_headers, &self.set_response_headers);
+        let Some(edits) = &self.edits else { return };
+        edit(headers, &edits.removed_response_headers, &edits.set_response_headers);
     }
 
     /// The bytes that were authorized, apart from a prefix that the route replaces.
     pub fn target(&self, uri: &Uri) -> Result<PathAndQuery, Refusal> {
         const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
-        let invalid = Refusal::BadRequest("The request target is not valid.");
-        let Some((matched, replacement)) = &self.rewrite else {
-            return uri.path_and_query().cloned().ok_or(invalid);
+        let invalid = || Refusal::BadRequest("The request target is not valid.");
+        let Some((matched, replacement)) = self.edits.as_ref().and_then(|it| it.rewrite.as_ref())
+        else {
+            return uri.path_and_query().cloned().ok_or_else(invalid);
         };
         let segments: Vec<&str> = uri.path().split('/').skip(1).collect();
         let mut target = String::new();
@@ -151,7 +162,7 @@ impl Forwarding {
             target.push('/');
         }
         target.extend(uri.query().into_iter().flat_map(|query| ["?", query]));
-        target.try_into().map_err(|_| invalid)
+        target.try_into().map_err(|_| invalid())
     }
 }
 

@@ -96,12 +96,17 @@ impl Snapshot {
         let tls = config.server.tls.as_ref();
         let acme = Acme::new(config, source, previous.and_then(|it| it.acme.as_ref()))?;
         let public_url = config.server.public_url.as_ref().filter(|url| url.is_https());
-        let routes: Vec<Forwarding> = routes.collect::<Result<_, _>>()?;
+        let mut routes: Vec<Forwarding> = routes.collect::<Result<_, _>>()?;
+        // Most routes withhold the same, and one copy stays in the processor's cache.
+        let mut lists = BTreeMap::new();
+        for Forwarding { withheld, .. } in &mut routes {
+            *withheld = lists.entry(withheld.clone()).or_insert_with(|| withheld.clone()).clone();
+        }
         upstreams.extend(backends.in_use());
         Ok(Self {
             gate,
             embedded,
-            withheld: routes.iter().flat_map(|it| it.withheld.iter().cloned()).collect(),
+            withheld: lists.keys().flat_map(|it| it.iter().cloned()).collect(),
             routes,
             upstreams,
             tls: tls.map(|tls| server_tls::acceptor(tls, source, acme.as_ref())).transpose()?,

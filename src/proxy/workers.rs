@@ -19,6 +19,8 @@ use crate::telemetry::{Fault, METRICS, Tracer};
 
 /// Connections past the limit that get a 503. Any more are closed unanswered.
 const MOST_TURNED_AWAY: usize = 256;
+/// A request takes four or five turns, so Tokio's 61 would cost a system call for each dozen.
+const TASKS_BETWEEN_POLLS: u32 = 512;
 
 /// Dropping this stops the workers, whatever they are doing.
 pub struct Workers {
@@ -130,6 +132,7 @@ fn work(
 ) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
+        .event_interval(TASKS_BETWEEN_POLLS)
         .build_local(Default::default())?;
     runtime.block_on(async {
         for (role, listener) in listeners {

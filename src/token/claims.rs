@@ -90,11 +90,10 @@ impl ClaimReader {
             None => None,
             found => Some(name(found).ok_or(Malformed("The token's actor is not a name."))?),
         };
-        let marked = self
-            .places
-            .agent_when
-            .iter()
-            .any(|(claim, wanted)| claims.get(claim).is_some_and(|it| holds(it, wanted)));
+        let marked =
+            self.places.agent_when.iter().any(|(claim, wanted)| {
+                claims.get(claim.as_str()).is_some_and(|it| holds(it, wanted))
+            });
         if !chain.is_empty() {
             // A chain that a service started has no person in it.
             return Ok((if marked { Caller::Agent } else { Caller::Delegated }, chain));
@@ -171,6 +170,9 @@ fn act_chain(claims: &Object) -> Result<Vec<&str>, TokenError> {
 fn scopes(claim: Option<&Value>) -> Result<Box<str>, TokenError> {
     let words: Vec<&str> = match claim {
         None | Some(Value::Null) => Vec::new(),
+        Some(Value::String(text)) if text.split([' ']).all(|word| !word.is_empty()) => {
+            return Ok(text.as_str().into());
+        }
         Some(Value::String(text)) => text.split(' ').collect(),
         // The role "not admin" must not become the scope "admin".
         Some(Value::Array(list)) => {
@@ -200,5 +202,5 @@ fn find<'a>(claims: &'a Object, set: &Option<ClaimPath>, usual: &[&str]) -> Opti
 
 pub fn claim_at<'a>(claims: &'a Object, path: &ClaimPath) -> Option<&'a Value> {
     let (first, rest) = path.split_first()?;
-    rest.iter().try_fold(claims.get(first)?, |value, step| value.get(step))
+    rest.iter().try_fold(claims.get(first.as_str())?, |value, step| value.get(step))
 }

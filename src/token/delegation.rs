@@ -3,24 +3,27 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use compact_str::CompactString;
 use serde_json::Value;
+use smallvec::SmallVec;
 
 use super::{IssuerId, Standing, TokenError};
 use crate::clock::Timestamp;
 use crate::config::{Caller, ClaimPath};
 
 /// Facts, not a verdict: time, audience and policy are checked on each use.
+/// Short values are held inline, since each pointer is a likely cache miss for every request.
 pub struct Delegation {
     pub(super) issuer: IssuerId,
     pub issuer_name: Arc<str>,
     pub subject: Subject,
     pub caller: Caller,
     /// The current agent first, then those that handed on to it. Empty for a user's token.
-    pub actors: Box<[Actor]>,
-    pub client: Option<Box<str>>,
+    pub actors: SmallVec<[Actor; 1]>,
+    pub client: Option<CompactString>,
     /// Separated by single spaces.
     pub scopes: Box<str>,
-    pub audiences: Vec<String>,
+    pub audiences: SmallVec<[CompactString; 1]>,
     pub(super) not_before: Option<Timestamp>,
     pub expires_at: Timestamp,
     pub(super) leeway: Duration,
@@ -44,10 +47,10 @@ pub enum Possession<'a> {
 }
 
 #[derive(Debug, PartialEq)]
-pub struct Subject(pub Box<str>);
+pub struct Subject(pub CompactString);
 
 #[derive(Debug, PartialEq)]
-pub struct Actor(pub Box<str>);
+pub struct Actor(pub CompactString);
 
 impl Delegation {
     /// RFC 8693 §4.1: only the outermost actor counts for access; nested ones are history.
@@ -56,7 +59,7 @@ impl Delegation {
     }
 
     pub fn has_scope(&self, scope: &str) -> bool {
-        self.scopes.split(' ').any(|held| held == scope)
+        self.scopes.as_bytes().split(|byte| *byte == b' ').any(|held| held == scope.as_bytes())
     }
 
     pub fn claim(&self, path: &ClaimPath) -> Option<&Value> {
@@ -95,9 +98,10 @@ impl Delegation {
     }
 
     pub fn check_audience(&self, expected: &[String]) -> Result<(), TokenError> {
-        if self.audiences.iter().any(|audience| expected.contains(audience)) {
+        if self.audiences.iter().any(|audience| expected.iter().any(|it| it == audience)) {
             return Ok(());
         }
-        Err(TokenError::WrongAudience { expected: expected.into(), seen: self.audiences.clone() })
+        let seen = self.audiences.iter().map(ToString::to_string).collect();
+        Err(TokenError::WrongAudience { expected: expected.into(), seen })
     }
 }

@@ -126,9 +126,11 @@ impl Endpoint {
         check_is_access_token(&claims)?;
         // RFC 7662 §2.2 makes both optional. With no person named, the client acts on its own.
         if let Some(client) = claims.get("client_id").cloned() {
-            claims.entry("sub").or_insert(client);
+            claims.entry("sub".into()).or_insert(client);
         }
-        claims.entry("exp").or_insert((Timestamp::now() + ASSUMED_LIFETIME).seconds().into());
+        claims
+            .entry("exp".into())
+            .or_insert((Timestamp::now() + ASSUMED_LIFETIME).seconds().into());
         self.reader.read(&claims)
     }
 }

@@ -1,5 +1,6 @@
 //! The compact form of a signed token (RFC 7515), taken apart but not yet trusted.
 
+use compact_str::CompactString;
 use serde::Deserialize;
 use serde::de::IntoDeserializer;
 use serde_json::{Map, Value};
@@ -9,7 +10,8 @@ use crate::clock::Timestamp;
 use crate::config::Algorithm;
 use crate::crypto::from_base64url;
 
-pub type Object = Map<String, Value>;
+/// serde_json's own map costs an allocation and a SipHash for each name.
+pub type Object = foldhash::HashMap<CompactString, Value>;
 
 const MALFORMED: TokenError = TokenError::Malformed("The token is not a well-formed signed JWT.");
 
@@ -60,7 +62,7 @@ impl Unread {
         // serde would fill a struct from an array too.
         let is_object = payload.trim_ascii_start().starts_with(b"{");
         // Of a repeated claim the last counts (RFC 7519 §4), where a struct would take neither.
-        let slowly = || Self::deserialize(serde_json::from_slice::<Object>(&payload).ok()?).ok();
+        let slowly = || Self::deserialize(serde_json::from_slice::<Map<_, _>>(&payload).ok()?).ok();
         let unread = serde_json::from_slice(&payload).ok().filter(|_| is_object).or_else(slowly)?;
         Some(Self { payload, ..unread })
     }

@@ -114,7 +114,7 @@ impl RelyingParty {
         if claims.get("sub") != identity.claims.get("sub") {
             return Err("userinfo describes another subject".into());
         }
-        claims.append(&mut identity.claims);
+        claims.extend(identity.claims.drain());
         identity.claims = claims;
         Ok(())
     }

@@ -71,12 +71,15 @@ impl Provider {
         let base = self.issuer.trim_end_matches('/');
         let openid = format!("{base}/.well-known/openid-configuration");
         match self.fetch_json(self.client.get(openid)).await {
-            Ok(document) => Ok(document.into()),
+            Ok(document) => Ok(Value::from_iter(document)),
             Err(first) => {
                 let mut oauth = Url::parse(base).map_err(|error| error.to_string())?;
                 let path = oauth.path().trim_end_matches('/');
                 oauth.set_path(&format!("/.well-known/oauth-authorization-server{path}"));
-                self.fetch_json(self.client.get(oauth)).await.map(Value::from).map_err(|_| first)
+                self.fetch_json(self.client.get(oauth))
+                    .await
+                    .map(Value::from_iter)
+                    .map_err(|_| first)
             }
         }
     }

@@ -216,8 +216,12 @@ fn derived(
     parties: Parties,
     scopes: Scopes,
 ) -> Issue {
-    let audience = subject.audiences.iter().find(|it| resource.audiences.contains(it));
-    let audience = audience.cloned().unwrap_or_default();
+    let audience = subject
+        .audiences
+        .iter()
+        .map(ToString::to_string)
+        .find(|it| resource.audiences.contains(it));
+    let audience = audience.unwrap_or_default();
     let authorization = Authorization {
         expires_at: subject.expires_at,
         ..request.passing_authorization(parties, audience, scopes)

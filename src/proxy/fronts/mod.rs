@@ -16,11 +16,12 @@ use bytes::Bytes;
 use http::header::CONNECTION;
 use http::{HeaderValue, Request, Response, Version};
 use http_body::Body;
+use http_body_util::Either;
 use hyper::body::Incoming;
 
 use super::activity::OpenRequest;
 use super::client::Client;
-use super::connection::Connection;
+use super::connection::{Connection, Reply};
 use super::headers::X_REQUEST_ID;
 use super::record::Record;
 use super::response_body::{Content, ResponseBody};
@@ -32,13 +33,12 @@ use crate::policy::Refusal;
 pub type AnyBody =
     Pin<Box<dyn Body<Data = Bytes, Error = Box<dyn std::error::Error + Send + Sync>>>>;
 
-pub async fn handle(connection: Rc<Connection>, request: Request<Incoming>) -> Response<AnyBody> {
-    let response = match connection.role {
-        Role::ExtAuthz => return ext_authz::handle(connection, request).await,
-        Role::ForwardAuth => forward_auth::handle(connection, request).await,
+pub async fn handle(connection: Rc<Connection>, request: Request<Incoming>) -> Reply {
+    match connection.role {
+        Role::ExtAuthz => Ok(ext_authz::handle(connection, request).await.map(Either::Right)),
+        Role::ForwardAuth => Ok(forward_auth::handle(connection, request).await.map(Either::Left)),
         Role::PlainHttp | Role::Proxy => plain_http::handle(connection, request).await,
-    };
-    response.map(|body| Box::pin(body) as AnyBody)
+    }
 }
 
 /// The limits that come before a request is looked at.
@@ -76,7 +76,7 @@ impl Exchange {
     fn begin(connection: Rc<Connection>, request: &Request<Incoming>) -> Self {
         let version = request.version();
         let sending = version < Version::HTTP_2 && !request.body().is_end_stream();
-        connection.may_be_sending.store(sending, Ordering::Relaxed);
+        connection.hints.may_be_sending.store(sending, Ordering::Relaxed);
         Self { open: OpenRequest::new(connection), version }
     }
 

@@ -6,21 +6,18 @@ use bytes::Bytes;
 use http::header::{CONTENT_TYPE, LOCATION};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode};
+use http_body_util::Either;
 use hyper::body::Incoming;
 
 use super::{Exchange, admit, conclude};
 use crate::clock::Timestamp;
 use crate::policy::{Refusal, Target};
 use crate::proxy::client::Client;
-use crate::proxy::connection::Connection;
+use crate::proxy::connection::{Connection, Reply};
 use crate::proxy::record::Record;
-use crate::proxy::response_body::ResponseBody;
 use crate::proxy::{Snapshot, exchange};
 
-pub async fn handle(
-    connection: Rc<Connection>,
-    request: Request<Incoming>,
-) -> Response<ResponseBody> {
+pub async fn handle(connection: Rc<Connection>, request: Request<Incoming>) -> Reply {
     let snapshot = connection.worker.shared.snapshot.load_full();
     let (request, body) = request.into_parts();
     if !snapshot.redirects_to_https && challenge_token(&snapshot, &request).is_none() {
@@ -33,7 +30,8 @@ pub async fn handle(
     let client = Client::of(connection.peer.address, &request.headers, &snapshot.trusted_proxies);
     let id = connection.worker.request_ids.of(&request.headers, client);
     let record = Record::new(&snapshot, &request, client, id, None);
-    exchange.end(conclude(respond(&connection, &snapshot, &request, client).await, record))
+    let response = conclude(respond(&connection, &snapshot, &request, client).await, record);
+    Ok(exchange.end(response).map(Either::Left))
 }
 
 fn challenge_token<'a>(snapshot: &Snapshot, request: &'a Parts) -> Option<&'a str> {

@@ -191,7 +191,7 @@ impl Lease {
         self.reused
     }
 
-    pub fn send(&mut self, request: Request<RequestBody>) -> impl Future<Output = Answer> {
+    pub fn send(&mut self, request: Request<RequestBody>) -> impl Future<Output = Answer> + use<> {
         match self.link.as_mut().expect("`Pool::lease` returns only leases with a link") {
             Link::Http1(sender) => Either::Left(sender.try_send_request(request)),
             Link::Http2(shared) => {
