@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::sync::Notify;
@@ -106,8 +105,6 @@ impl Activity {
 /// Marks a request as open, from its headers to the end of its response.
 pub struct OpenRequest {
     pub connection: Rc<Connection>,
-    /// Nothing more will be read from the connection, and it closes after this response.
-    pub is_last: bool,
     answered: bool,
     blocked: bool,
 }
@@ -116,7 +113,7 @@ impl OpenRequest {
     pub fn new(connection: Rc<Connection>) -> Self {
         connection.activity.has_served.set(true);
         connection.activity.open_requests.update(|open| open + 1);
-        Self { connection, is_last: false, answered: false, blocked: false }
+        Self { connection, answered: false, blocked: false }
     }
 
     /// The client has been offered part of the response, and it is its turn.
@@ -142,7 +139,6 @@ impl Drop for OpenRequest {
             self.connection.activity.last_progress.set(Instant::now());
         }
         self.taken();
-        self.connection.hints.closing.store(self.is_last, Ordering::Relaxed);
         let activity = &self.connection.activity;
         activity.open_requests.update(|open| open - 1);
         // Envoy cancels a check whenever its own client leaves, on a connection that all share.

@@ -26,6 +26,7 @@ use super::client::Peer;
 use super::early_answer::Patient;
 use super::fronts::{self, AnyBody};
 use super::listener::Accepted;
+use super::outbox::Outbox;
 use super::response_body::ResponseBody;
 use super::when_woken::WhenWoken;
 use super::workers::{Phase, Slot, Worker};
@@ -42,18 +43,10 @@ pub struct Connection {
     pub peer: Peer,
     pub activity: Activity,
     pub slot: Slot,
-    pub hints: Arc<Hints>,
+    /// Whether the latest request has a body, which may still be on its way.
+    pub may_be_sending: Arc<AtomicBool>,
     pub hsts: Option<HeaderValue>,
     pub alarm: Alarm,
-}
-
-/// What the layers below HTTP need to know of it.
-#[derive(Default)]
-pub struct Hints {
-    /// The latest request has a body, which may still be on its way.
-    pub may_be_sending: AtomicBool,
-    /// The whole of the last response has been handed over, so a shutdown follows what is written.
-    pub closing: AtomicBool,
 }
 
 pub type Reply = Result<Response<Either<ResponseBody, AnyBody>>, Infallible>;
@@ -67,8 +60,7 @@ pub async fn serve(worker: Rc<Worker>, accepted: Accepted, role: Role, slot: Slo
     if slot.over_limit {
         limits.header_timeout.0 = limits.header_timeout.0.min(Duration::from_secs(1));
     }
-    let hints = Arc::<Hints>::default();
-    let handshake = Box::pin(handshake(accepted, hints.clone(), role, &snapshot));
+    let handshake = Box::pin(handshake(accepted, &worker.outbox, role, &snapshot));
     let handshake = timeout_at(opened + *limits.header_timeout, handshake);
     let (stream, peer) = match handshake.await {
         Ok(Ok(established)) => established,
@@ -82,14 +74,15 @@ pub async fn serve(worker: Rc<Worker>, accepted: Accepted, role: Role, slot: Slo
     // An idle connection must not keep an old config alive.
     drop(snapshot);
 
-    let stream = Patient::client(stream, hints.clone());
+    let may_be_sending = Arc::new(AtomicBool::new(false));
+    let stream = Patient::client(stream, may_be_sending.clone());
     let connection = Rc::new(Connection {
         worker,
         role,
         peer,
         activity: Activity::new(opened),
         slot,
-        hints,
+        may_be_sending,
         hsts,
         alarm: Alarm::default(),
     });
@@ -163,12 +156,12 @@ fn cut(reason: &str) {
 
 async fn handshake(
     accepted: Accepted,
-    hints: Arc<Hints>,
+    outbox: &Outbox,
     role: Role,
     snapshot: &Snapshot,
 ) -> io::Result<(Stream, Peer)> {
     let mut address = accepted.peer;
-    let mut stream = accepted.register(hints)?;
+    let mut stream = accepted.register(outbox)?;
     if snapshot.proxy_protocol && matches!(role, Role::Proxy | Role::PlainHttp) {
         if !super::client::is_trusted(address, &snapshot.trusted_proxies) {
             return Err(io::Error::other("the peer is not in `trusted_proxies`"));

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -11,7 +11,6 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep};
 
 use super::Stream;
-use super::connection::Hints;
 
 const LONGEST_LINGER: Duration = Duration::from_secs(5);
 
@@ -22,14 +21,14 @@ pub struct Patient {
 
 enum Side {
     /// Closing with input unread sends a reset, and the client would never see its 401.
-    Client { hints: Arc<Hints>, linger: Option<Pin<Box<Sleep>>> },
+    Client { may_be_sending: Arc<AtomicBool>, linger: Option<Pin<Box<Sleep>>> },
     /// When it stops taking the body, it may have said why, so the reading side decides what happens.
     Upstream,
 }
 
 impl Patient {
-    pub fn client(stream: Stream, hints: Arc<Hints>) -> Self {
-        Self { stream, side: Side::Client { hints, linger: None } }
+    pub fn client(stream: Stream, may_be_sending: Arc<AtomicBool>) -> Self {
+        Self { stream, side: Side::Client { may_be_sending, linger: None } }
     }
 
     pub fn upstream(stream: Stream) -> Self {
@@ -91,7 +90,7 @@ impl AsyncWrite for Patient {
         let mut stream = Pin::new(stream);
         let linger = match side {
             Side::Client { linger: Some(linger), .. } => linger,
-            Side::Client { hints, linger } if hints.may_be_sending.load(Ordering::Relaxed) => {
+            Side::Client { may_be_sending, linger } if may_be_sending.load(Ordering::Relaxed) => {
                 ready!(stream.as_mut().poll_shutdown(cx))?;
                 linger.insert(Box::pin(sleep(LONGEST_LINGER)))
             }

@@ -28,13 +28,13 @@ use crate::telemetry::Failure;
 const LARGEST_EMBEDDED_BODY: usize = 64 * 1024;
 
 pub async fn handle(connection: Rc<Connection>, request: Request<Incoming>) -> Reply {
-    let mut open = OpenRequest::new(connection);
+    let open = OpenRequest::new(connection);
     let (connection, shared) = (&open.connection, &open.connection.worker.shared);
     // Loaded for each request, so that a reload reaches connections that are already open.
     let snapshot = shared.snapshot.load_full();
     let (mut request, body) = request.into_parts();
     let may_be_sending = request.version < Version::HTTP_2 && !body.is_end_stream();
-    connection.hints.may_be_sending.store(may_be_sending, Ordering::Relaxed);
+    connection.may_be_sending.store(may_be_sending, Ordering::Relaxed);
     let mut body = Unread { incoming: Some(body), patience: *snapshot.limits.stall_timeout };
     let upgrade = tunnel::take_websocket_upgrade(&mut request);
     let span = shared.tracer.as_ref().map(|tracer| tracer.begin(&mut request));
@@ -77,8 +77,6 @@ pub async fn handle(connection: Rc<Connection>, request: Request<Incoming>) -> R
     }
     record.status = Some(response.status());
     drop(record);
-    open.is_last =
-        may_close && !may_be_sending && headers::lists(&request.headers, CONNECTION, "close");
     Ok(response.map(|content| Either::Left(ResponseBody::new(content, open))))
 }
 

@@ -6,16 +6,13 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
-use std::sync::Arc;
 
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::Stream;
-use super::connection::Hints;
-use super::gather::Gather;
-use super::last_bytes::LastBytes;
+use super::outbox::Outbox;
 use crate::config::Address;
 
 pub struct Listener {
@@ -147,13 +144,12 @@ impl AsRawFd for Listening {
 }
 
 impl Accepted {
-    pub fn register(self, hints: Arc<Hints>) -> io::Result<Stream> {
+    pub fn register(self, outbox: &Outbox) -> io::Result<Stream> {
         Ok(match self.peer {
             Some(_) => {
-                let socket = tokio::net::TcpStream::from_std(self.socket.into())?;
-                Box::new(Gather(LastBytes { socket, hints }))
+                Box::new(outbox.attach(tokio::net::TcpStream::from_std(self.socket.into())?))
             }
-            None => Box::new(Gather(tokio::net::UnixStream::from_std(self.socket.into())?)),
+            None => Box::new(tokio::net::UnixStream::from_std(self.socket.into())?),
         })
     }
 }

@@ -11,6 +11,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
 use super::listener::{Accepted, Incoming};
+use super::outbox::Outbox;
 use super::record::RequestIds;
 use super::upstream::Pool;
 use super::{Listener, Role, Snapshot, connection};
@@ -53,6 +54,7 @@ pub(super) struct Shared {
 /// What the requests of one thread share.
 pub(super) struct Worker {
     pub shared: Arc<Shared>,
+    pub outbox: Outbox,
     pub pool: Rc<Pool>,
     pub request_ids: RequestIds,
 }
@@ -138,8 +140,9 @@ fn work(
         for (role, listener) in listeners {
             spawn_local(accept(listener.register()?, role, shared.clone()));
         }
-        let worker =
-            Rc::new(Worker { shared, pool: Pool::start(), request_ids: RequestIds::new() });
+        let outbox = Outbox::start();
+        let pool = Pool::start(outbox.clone());
+        let worker = Rc::new(Worker { shared, outbox, pool, request_ids: RequestIds::new() });
         spawn_local(async move {
             while let Some((accepted, role, slot)) = inbox.recv().await {
                 spawn_local(connection::serve(worker.clone(), accepted, role, slot));

@@ -76,7 +76,7 @@ impl Exchange {
     fn begin(connection: Rc<Connection>, request: &Request<Incoming>) -> Self {
         let version = request.version();
         let sending = version < Version::HTTP_2 && !request.body().is_end_stream();
-        connection.hints.may_be_sending.store(sending, Ordering::Relaxed);
+        connection.may_be_sending.store(sending, Ordering::Relaxed);
         Self { open: OpenRequest::new(connection), version }
     }
 

@@ -10,7 +10,7 @@ use tokio_rustls::TlsConnector;
 use super::{Endpoint, Upstream};
 use crate::config::{self, Address, At, Problem, Source, UpstreamProtocol};
 use crate::policy::Refusal;
-use crate::proxy::gather::Gather;
+use crate::proxy::outbox::Outbox;
 use crate::proxy::{Stream, keepalive};
 use crate::telemetry::Fault;
 use crate::tls;
@@ -64,14 +64,22 @@ impl Connector {
         Ok(Self(Some([offering(&["http/1.1"]), offering(&["h2"]), offering(&["h2", "http/1.1"])])))
     }
 
-    async fn open(&self, endpoint: &Endpoint, wanted: Wanted) -> io::Result<Connected> {
+    async fn open(
+        &self,
+        endpoint: &Endpoint,
+        wanted: Wanted,
+        outbox: Option<&Outbox>,
+    ) -> io::Result<Connected> {
         let stream: Stream = match &endpoint.address {
-            Address::Unix(path) => Box::new(Gather(UnixStream::connect(path).await?)),
+            Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
             Address::Tcp(address) => {
                 let stream = TcpStream::connect(address).await?;
                 stream.set_nodelay(true)?;
                 socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive())?;
-                Box::new(Gather(stream))
+                match outbox {
+                    Some(outbox) => Box::new(outbox.attach(stream)),
+                    None => Box::new(stream),
+                }
             }
         };
         let Some(name) = &endpoint.tls_name else {
@@ -96,11 +104,15 @@ impl Upstream {
         &self,
         endpoint: &Endpoint,
         wanted: Wanted,
+        outbox: Option<&Outbox>,
     ) -> Result<Connected, Refusal> {
-        tokio::time::timeout(self.settings.connect_timeout, self.connector.open(endpoint, wanted))
-            .await
-            .map_err(|_| Refusal::UpstreamTimeout("no connection within `connect_timeout`"))?
-            .inspect_err(|error| _ = Fault::out_of_descriptors(error))
-            .map_err(|error| Refusal::UpstreamUnreachable(format!("{}: {error}", endpoint.address)))
+        tokio::time::timeout(
+            self.settings.connect_timeout,
+            self.connector.open(endpoint, wanted, outbox),
+        )
+        .await
+        .map_err(|_| Refusal::UpstreamTimeout("no connection within `connect_timeout`"))?
+        .inspect_err(|error| _ = Fault::out_of_descriptors(error))
+        .map_err(|error| Refusal::UpstreamUnreachable(format!("{}: {error}", endpoint.address)))
     }
 }

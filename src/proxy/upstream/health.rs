@@ -46,7 +46,7 @@ async fn judge(upstream: &Upstream, endpoint: &Endpoint, check: &HealthCheck) {
 
 async fn probe(upstream: &Upstream, endpoint: &Endpoint, path: &str) -> anyhow::Result<()> {
     let connected =
-        upstream.connect(endpoint, Wanted::of(upstream, endpoint, false, false)).await?;
+        upstream.connect(endpoint, Wanted::of(upstream, endpoint, false, false), None).await?;
     let (io, body) = (TokioIo::new(connected.stream), Empty::<Bytes>::new());
     let request = Request::builder().header(USER_AGENT, "actgate-health-check");
     let response = if connected.http2 {

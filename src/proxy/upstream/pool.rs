@@ -16,6 +16,7 @@ use tokio::task::spawn_local;
 use super::{Endpoint, Upstream, Wanted};
 use crate::policy::Refusal;
 use crate::proxy::early_answer::Patient;
+use crate::proxy::outbox::Outbox;
 use crate::proxy::request_body::RequestBody;
 use crate::proxy::{STREAM_WINDOW, SameThread};
 use crate::telemetry::causes;
@@ -28,8 +29,10 @@ const SURELY_OPEN: Duration = Duration::from_secs(1);
 const STREAMS_PER_CONNECTION: u32 = 100;
 const LARGEST_RESPONSE_HEAD: u32 = 128 * 1024;
 
-#[derive(Default)]
-pub struct Pool(RefCell<foldhash::HashMap<u64, Connections>>);
+pub struct Pool {
+    by_endpoint: RefCell<foldhash::HashMap<u64, Connections>>,
+    outbox: Outbox,
+}
 
 #[derive(Default)]
 struct Connections {
@@ -72,13 +75,13 @@ enum Link {
 type Answer = Result<Response<Incoming>, TrySendError<Request<RequestBody>>>;
 
 impl Pool {
-    pub fn start() -> Rc<Self> {
-        let pool = Rc::new(Self::default());
+    pub fn start(outbox: Outbox) -> Rc<Self> {
+        let pool = Rc::new(Self { by_endpoint: RefCell::default(), outbox });
         let swept = pool.clone();
         spawn_local(async move {
             loop {
                 tokio::time::sleep(Duration::from_secs(5)).await;
-                swept.0.borrow_mut().retain(|_, connections| connections.sweep());
+                swept.by_endpoint.borrow_mut().retain(|_, connections| connections.sweep());
             }
         });
         pool
@@ -91,7 +94,11 @@ impl Pool {
         wanted: Wanted,
         reuse: Reuse,
     ) -> Result<Lease, Refusal> {
-        let link = self.0.borrow_mut().get_mut(&endpoint.id).and_then(|it| it.take(wanted, reuse));
+        let link = self
+            .by_endpoint
+            .borrow_mut()
+            .get_mut(&endpoint.id)
+            .and_then(|it| it.take(wanted, reuse));
         endpoint.in_flight.fetch_add(1, Relaxed);
         let mut lease =
             Lease { pool: self.clone(), endpoint: endpoint.clone(), reused: link.is_some(), link };
@@ -107,7 +114,7 @@ impl Pool {
         endpoint: &Endpoint,
         wanted: Wanted,
     ) -> Result<Link, Refusal> {
-        let connected = upstream.connect(endpoint, wanted).await?;
+        let connected = upstream.connect(endpoint, wanted, Some(&self.outbox)).await?;
         let failed =
             |error| Refusal::UpstreamFailed(format!("{}: {}", endpoint.address, causes(&error)));
         if !connected.http2 {
@@ -139,7 +146,7 @@ impl Pool {
             last_used: Instant::now().into(),
             most_streams,
         });
-        self.0.borrow_mut().entry(endpoint.id).or_default().shared.push(shared.clone());
+        self.by_endpoint.borrow_mut().entry(endpoint.id).or_default().shared.push(shared.clone());
         Ok(Link::Http2(shared))
     }
 }
@@ -181,7 +188,7 @@ impl Lease {
     /// Keeps later requests off this connection. Those already on it go on.
     pub fn retire(&self) {
         if let (Some(Link::Http2(this)), Some(connections)) =
-            (&self.link, self.pool.0.borrow_mut().get_mut(&self.endpoint.id))
+            (&self.link, self.pool.by_endpoint.borrow_mut().get_mut(&self.endpoint.id))
         {
             connections.shared.retain(|other| !Rc::ptr_eq(this, other));
         }
@@ -206,7 +213,7 @@ impl Drop for Lease {
         self.endpoint.in_flight.fetch_sub(1, Relaxed);
         match self.link.take() {
             Some(Link::Http1(sender)) if !sender.is_closed() => {
-                let mut pool = self.pool.0.borrow_mut();
+                let mut pool = self.pool.by_endpoint.borrow_mut();
                 let idle = &mut pool.entry(self.endpoint.id).or_default().idle;
                 if idle.len() >= MOST_IDLE {
                     idle.remove(0);
