@@ -27,57 +27,64 @@ use crate::telemetry::Failure;
 /// The most that a form or JSON body for the authorization server may hold.
 const LARGEST_EMBEDDED_BODY: usize = 64 * 1024;
 
-pub async fn handle(connection: Rc<Connection>, request: Request<Incoming>) -> Reply {
-    let open = OpenRequest::new(connection);
-    let (connection, shared) = (&open.connection, &open.connection.worker.shared);
-    // Loaded for each request, so that a reload reaches connections that are already open.
-    let snapshot = shared.snapshot.load_full();
+/// Not an `async fn`, whose future would hold the request twice.
+pub fn handle(
+    connection: Rc<Connection>,
+    request: Request<Incoming>,
+) -> impl Future<Output = Reply> {
     let (mut request, body) = request.into_parts();
-    let may_be_sending = request.version < Version::HTTP_2 && !body.is_end_stream();
-    connection.may_be_sending.store(may_be_sending, Ordering::Relaxed);
-    let mut body = Unread { incoming: Some(body), patience: *snapshot.limits.stall_timeout };
-    let upgrade = tunnel::take_websocket_upgrade(&mut request);
-    let span = shared.tracer.as_ref().map(|tracer| tracer.begin(&mut request));
-    let client = Client::of(connection.peer.address, &request.headers, &snapshot.trusted_proxies);
-    let id = connection.worker.request_ids.of(&request.headers, client);
-    let mut record = Record::new(&snapshot, &request, client, id, span);
+    async move {
+        let open = OpenRequest::new(connection);
+        let (connection, shared) = (&open.connection, &open.connection.worker.shared);
+        // Loaded for each request, so that a reload reaches connections that are already open.
+        let snapshot = shared.snapshot.load_full();
+        let may_be_sending = request.version < Version::HTTP_2 && !body.is_end_stream();
+        connection.may_be_sending.store(may_be_sending, Ordering::Relaxed);
+        let mut body = Unread { incoming: Some(body), patience: *snapshot.limits.stall_timeout };
+        let upgrade = tunnel::take_websocket_upgrade(&mut request);
+        let span = shared.tracer.as_ref().map(|tracer| tracer.begin(&mut request));
+        let client =
+            Client::of(connection.peer.address, &request.headers, &snapshot.trusted_proxies);
+        let id = connection.worker.request_ids.of(&request.headers, client);
+        let mut record = Record::new(&snapshot, &request, client, id, span);
 
-    let mut response =
-        match respond(connection, &snapshot, &request, &mut body, upgrade, &mut record).await {
-            Ok(response) => response,
-            Err(refusal) => {
-                let (route, grpc) = (record.findings.route, gate::is_grpc(&request.headers));
-                let mut response = gate::refuse(&refusal, route, record.id_text(), grpc);
-                if let Some(message) = &record.findings.message {
-                    message.rephrase(&refusal, &mut response);
+        let mut response =
+            match respond(connection, &snapshot, &request, &mut body, upgrade, &mut record).await {
+                Ok(response) => response,
+                Err(refusal) => {
+                    let (route, grpc) = (record.findings.route, gate::is_grpc(&request.headers));
+                    let mut response = gate::refuse(&refusal, route, record.id_text(), grpc);
+                    if let Some(message) = &record.findings.message {
+                        message.rephrase(&refusal, &mut response);
+                    }
+                    record.refusal = Some(refusal);
+                    response.map(Content::Whole)
                 }
-                record.refusal = Some(refusal);
-                response.map(Content::Whole)
-            }
-        };
+            };
 
-    if let Some(cors) = record.findings.route.and_then(|route| route.cors.as_ref())
-        && !record.answered_by_gate
-    {
-        cors.decorate(request.headers.get(ORIGIN), response.headers_mut());
+        if let Some(cors) = record.findings.route.and_then(|route| route.cors.as_ref())
+            && !record.answered_by_gate
+        {
+            cors.decorate(request.headers.get(ORIGIN), response.headers_mut());
+        }
+        // hyper closes a connection whose body is left unread, and the client must be told.
+        let unread = may_be_sending
+            && (record.refusal.is_some() || record.answered_by_gate)
+            && (request.headers.contains_key(EXPECT) || !Box::pin(body.discard()).await);
+        let last = unread || connection.slot.over_limit || shared.leaving.load(Ordering::Relaxed);
+        let may_close = request.version < Version::HTTP_2
+            && response.status() != StatusCode::SWITCHING_PROTOCOLS;
+        if last && may_close {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        response.headers_mut().insert(X_REQUEST_ID, record.id.clone());
+        if let Some(hsts) = &connection.hsts {
+            response.headers_mut().insert(STRICT_TRANSPORT_SECURITY, hsts.clone());
+        }
+        record.status = Some(response.status());
+        drop(record);
+        Ok(response.map(|content| Either::Left(ResponseBody::new(content, open))))
     }
-    // hyper closes a connection whose body is left unread, and the client must be told.
-    let unread = may_be_sending
-        && (record.refusal.is_some() || record.answered_by_gate)
-        && (request.headers.contains_key(EXPECT) || !Box::pin(body.discard()).await);
-    let last = unread || connection.slot.over_limit || shared.leaving.load(Ordering::Relaxed);
-    let may_close =
-        request.version < Version::HTTP_2 && response.status() != StatusCode::SWITCHING_PROTOCOLS;
-    if last && may_close {
-        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-    }
-    response.headers_mut().insert(X_REQUEST_ID, record.id.clone());
-    if let Some(hsts) = &connection.hsts {
-        response.headers_mut().insert(STRICT_TRANSPORT_SECURITY, hsts.clone());
-    }
-    record.status = Some(response.status());
-    drop(record);
-    Ok(response.map(|content| Either::Left(ResponseBody::new(content, open))))
 }
 
 async fn respond<'a>(

@@ -1,7 +1,9 @@
 //! A token's facts as headers for the upstream.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 
+use compact_str::CompactString;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::Value;
@@ -20,17 +22,26 @@ pub const NAMES: [HeaderName; 6] = [SUBJECT, ACTOR, ACTOR_CHAIN, SCOPES, ISSUER,
 const IN_TEXT: &AsciiSet = &CONTROLS.add(b'%');
 const IN_LIST: &AsciiSet = &IN_TEXT.add(b',');
 
+thread_local! {
+    /// The values that most tokens share, each with the text that it was made from.
+    static RECENT: RefCell<[Recent; 3]> = const { RefCell::new([const { None }; 3]) };
+}
+
+type Recent = Option<(CompactString, HeaderValue)>;
+
 pub fn add(headers: &mut HeaderMap, delegation: Option<&Delegation>, peer: &Peer) {
     if let Some(fingerprint) = &peer.certificate {
         headers.insert(CERTIFICATE, fingerprint.clone());
     }
     let Some(token) = delegation else { return };
     headers.insert(SUBJECT, text(&token.subject.0));
-    headers.insert(SCOPES, text(&token.scopes));
-    headers.insert(ISSUER, text(&token.issuer_name));
-    if let Some(actor) = token.actor() {
-        headers.insert(ACTOR, text(&actor.0));
-    }
+    RECENT.with_borrow_mut(|[scopes, issuer, actor]| {
+        headers.insert(SCOPES, reusing(scopes, &token.scopes));
+        headers.insert(ISSUER, reusing(issuer, &token.issuer_name));
+        if let Some(name) = token.actor() {
+            headers.insert(ACTOR, reusing(actor, &name.0));
+        }
+    });
     if token.actors.len() > 1 {
         headers.insert(ACTOR_CHAIN, list(token.actors.iter().map(|actor| Cow::from(&*actor.0))));
     }
@@ -44,6 +55,13 @@ pub fn claim(value: &Value) -> Option<HeaderValue> {
         Value::Null => None,
         Value::Array(items) => Some(list(items.iter().map(plain))),
         other => Some(text(&plain(other))),
+    }
+}
+
+fn reusing(recent: &mut Recent, value: &str) -> HeaderValue {
+    match recent {
+        Some((from, header)) if from == value => header.clone(),
+        _ => recent.insert((value.into(), text(value))).1.clone(),
     }
 }
 

@@ -1,8 +1,8 @@
 //! The compact form of a signed token (RFC 7515), taken apart but not yet trusted.
 
 use compact_str::CompactString;
-use serde::Deserialize;
-use serde::de::IntoDeserializer;
+use serde::de::{IntoDeserializer, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value};
 
 use super::TokenError;
@@ -30,7 +30,7 @@ pub struct Unread {
     #[serde(default)]
     iat: Value,
     #[serde(skip)]
-    payload: Vec<u8>,
+    payload: String,
 }
 
 impl<'a> Jws<'a, Unread> {
@@ -38,8 +38,8 @@ impl<'a> Jws<'a, Unread> {
     pub fn take_apart(token: &'a str) -> Result<Option<Self>, TokenError> {
         let Some((first, rest)) = token.split_once('.') else { return Ok(None) };
         let Some(header) = object(first) else { return Ok(None) };
-        let parts = token.rsplit_once('.').zip(rest.split_once('.'));
-        let jws = parts.and_then(|((signed, _), (payload, signature))| {
+        let jws = rest.split_once('.').and_then(|(payload, signature)| {
+            let signed = token.get(..first.len() + 1 + payload.len())?;
             let (claims, signature) = (Unread::of(payload)?, from_base64url(signature)?);
             Some(Self { signed, signature, header, claims })
         });
@@ -51,19 +51,19 @@ impl<'a> Jws<'a, Unread> {
     }
 
     pub fn read(self) -> Result<Jws<'a>, TokenError> {
-        let claims = serde_json::from_slice(&self.claims.payload).map_err(|_| MALFORMED)?;
+        let claims = read_claims(&self.claims.payload).map_err(|_| MALFORMED)?;
         Ok(Jws { signed: self.signed, signature: self.signature, header: self.header, claims })
     }
 }
 
 impl Unread {
     fn of(part: &str) -> Option<Self> {
-        let payload = from_base64url(part)?;
+        let payload = json_text(part)?;
         // serde would fill a struct from an array too.
-        let is_object = payload.trim_ascii_start().starts_with(b"{");
+        let is_object = payload.trim_ascii_start().starts_with('{');
         // Of a repeated claim the last counts (RFC 7519 §4), where a struct would take neither.
-        let slowly = || Self::deserialize(serde_json::from_slice::<Map<_, _>>(&payload).ok()?).ok();
-        let unread = serde_json::from_slice(&payload).ok().filter(|_| is_object).or_else(slowly)?;
+        let slowly = || Self::deserialize(serde_json::from_str::<Map<_, _>>(&payload).ok()?).ok();
+        let unread = serde_json::from_str(&payload).ok().filter(|_| is_object).or_else(slowly)?;
         Some(Self { payload, ..unread })
     }
 }
@@ -129,7 +129,37 @@ pub fn algorithm(name: &str) -> Option<Algorithm> {
 }
 
 fn object(part: &str) -> Option<Object> {
-    serde_json::from_slice(&from_base64url(part)?).ok()
+    serde_json::from_str(&json_text(part)?).ok()
+}
+
+/// Checked whole, which is quicker than string by string.
+fn json_text(part: &str) -> Option<String> {
+    String::from_utf8(from_base64url(part)?).ok()
+}
+
+/// Into a table that has room for a usual token's claims from the start.
+fn read_claims(payload: &str) -> serde_json::Result<Object> {
+    struct Claims;
+
+    impl<'de> Visitor<'de> for Claims {
+        type Value = Object;
+
+        fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+            out.write_str("an object")
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Object, A::Error> {
+            let mut claims = Object::with_capacity_and_hasher(14, Default::default());
+            while let Some((name, value)) = entries.next_entry()? {
+                claims.insert(name, value);
+            }
+            Ok(claims)
+        }
+    }
+
+    let mut reader = serde_json::Deserializer::from_str(payload);
+    let claims = reader.deserialize_map(Claims)?;
+    reader.end().map(|()| claims)
 }
 
 #[cfg(test)]
