@@ -8,7 +8,7 @@ use std::net::Shutdown;
 use std::pin::Pin;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::{Context, Poll, ready};
 
 use rustix::net::SendFlags;
@@ -34,6 +34,8 @@ struct Socket {
     held: Mutex<Vec<u8>>,
     /// The outbox has this socket, and will look at what is held.
     is_posted: AtomicBool,
+    /// Of the outbox's sending, for the next write to report.
+    failure: OnceLock<ErrorKind>,
     abandoned: Notify,
 }
 
@@ -41,9 +43,12 @@ impl Outbox {
     pub fn start() -> Self {
         let (sender, mut sockets) = mpsc::unbounded_channel::<Arc<Socket>>();
         spawn_local(async move {
-            while let Some(socket) = sockets.recv().await {
-                if !socket.deliver() {
-                    spawn_local(socket.deliver_later());
+            while let Some(first) = sockets.recv().await {
+                // All in one turn, which `recv` alone would end after 128.
+                for socket in std::iter::successors(Some(first), |_| sockets.try_recv().ok()) {
+                    if !socket.deliver() {
+                        spawn_local(socket.deliver_later());
+                    }
                 }
             }
         });
@@ -55,6 +60,7 @@ impl Outbox {
             stream,
             held: Mutex::default(),
             is_posted: false.into(),
+            failure: OnceLock::new(),
             abandoned: Notify::new(),
         };
         Posted { socket: Arc::new(socket), outbox: self.clone() }
@@ -78,9 +84,13 @@ impl Socket {
         Ok(())
     }
 
-    /// Whether the outbox is done with it. After a failure, the connection's reads end too.
+    /// Whether the outbox is done with it.
     fn deliver(&self) -> bool {
-        let must_wait = would_block(&self.send_held(false));
+        let outcome = self.send_held(false);
+        let must_wait = would_block(&outcome);
+        if let Some(error) = outcome.err().filter(|_| !must_wait) {
+            self.failure.get_or_init(|| error.kind());
+        }
         self.is_posted.store(must_wait, Relaxed);
         !must_wait
     }
@@ -161,6 +171,9 @@ impl AsyncWrite for Posted {
         pieces: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
         let Self { socket, outbox } = &*self;
+        if let Some(failure) = socket.failure.get() {
+            return Poll::Ready(Err((*failure).into()));
+        }
         let length: usize = pieces.iter().map(|piece| piece.len()).sum();
         let mut held = socket.held();
         if held.len() + length > MOST_HELD {

@@ -118,6 +118,24 @@ async fn a_peer_that_does_not_read_cannot_keep_a_dropped_connection_open() {
 }
 
 #[tokio::test]
+async fn a_failure_to_send_is_reported_though_nothing_reads() {
+    connected(async |mut ours, theirs| {
+        drop(theirs);
+
+        let error = loop {
+            match ours.write(b".").await {
+                Ok(_) => tokio::time::sleep(Duration::from_millis(5)).await,
+                Err(error) => break error,
+            }
+        };
+
+        assert!(matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset));
+        assert_eq!(*ours.socket.held(), b".");
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn reads_go_on_after_a_short_one_and_see_the_end() {
     connected(async |mut ours, mut theirs| {
         let mut seen = [0; 4];
