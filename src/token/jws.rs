@@ -1,5 +1,8 @@
 //! The compact form of a signed token (RFC 7515), taken apart but not yet trusted.
 
+use std::cell::RefCell;
+use std::sync::Arc;
+
 use compact_str::CompactString;
 use serde::de::{IntoDeserializer, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -18,7 +21,7 @@ const MALFORMED: TokenError = TokenError::Malformed("The token is not a well-for
 pub struct Jws<'a, Claims = Object> {
     pub signed: &'a str,
     pub signature: Vec<u8>,
-    pub header: Object,
+    pub header: Arc<Object>,
     pub claims: Claims,
 }
 
@@ -37,7 +40,7 @@ impl<'a> Jws<'a, Unread> {
     /// `None` for a token that is not a JWT at all, which may be an opaque one.
     pub fn take_apart(token: &'a str) -> Result<Option<Self>, TokenError> {
         let Some((first, rest)) = token.split_once('.') else { return Ok(None) };
-        let Some(header) = object(first) else { return Ok(None) };
+        let Some(header) = header(first) else { return Ok(None) };
         let jws = rest.split_once('.').and_then(|(payload, signature)| {
             let signed = token.get(..first.len() + 1 + payload.len())?;
             let (claims, signature) = (Unread::of(payload)?, from_base64url(signature)?);
@@ -128,8 +131,18 @@ pub fn algorithm(name: &str) -> Option<Algorithm> {
     Algorithm::deserialize(name).ok()
 }
 
-fn object(part: &str) -> Option<Object> {
-    serde_json::from_str(&json_text(part)?).ok()
+/// All the tokens of one key have the same header, so a thread keeps the last that it read.
+fn header(part: &str) -> Option<Arc<Object>> {
+    thread_local! {
+        static LAST: RefCell<Option<(String, Arc<Object>)>> = const { RefCell::new(None) };
+    }
+    LAST.with_borrow_mut(|last| match last {
+        Some((text, header)) if text == part => Some(header.clone()),
+        _ => {
+            let header = Arc::new(serde_json::from_str(&json_text(part)?).ok()?);
+            Some(last.insert((part.into(), header)).1.clone())
+        }
+    })
 }
 
 /// Checked whole, which is quicker than string by string.
@@ -184,6 +197,16 @@ mod tests {
 
             assert_eq!(jws.claims.iss, "b", "{payload}");
             assert_eq!(jws.read().unwrap().claims["iss"], "b", "{payload}");
+        }
+    }
+
+    #[test]
+    fn each_token_is_read_with_its_own_header() {
+        for kid in ["a", "a", "b", "a"] {
+            let token = format!("{}.e30.", base64url(format!(r#"{{"kid":"{kid}"}}"#)));
+
+            assert_eq!(Jws::parse(&token).unwrap().unwrap().header["kid"], kid);
+            assert!(Jws::parse("e30x.e30.").unwrap().is_none());
         }
     }
 
