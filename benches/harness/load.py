@@ -54,7 +54,7 @@ class Wrk:
     def round(self, seconds: int) -> Turns[Figures]:
         before = served(self.upstream)
         output = yield from tool(self.server, self._command(seconds), seconds)
-        counts: dict[str, int] = json.loads(output.text.splitlines()[-1])
+        counts: dict[str, int] = json.loads(output.splitlines()[-1])
         # Closing the connections is this server's work, and must not run into the next one's round.
         time.sleep(0.1)
         requests = counts["requests"]
@@ -63,7 +63,7 @@ class Wrk:
         figures = self._cpu.per_request(requests) | footprint(self.server)
         # The meter runs on between rounds, so work that a server puts off is counted too.
         self._cpu = CpuMeter(self.server.process.pid)
-        rate = requests / (counts["duration_us"] / 1e6 * output.share)
+        rate = requests / counts["duration_us"] * 1e6
         return figures | {"requests": requests, "rate": rate}
 
     def _check(self, counts: dict[str, int], forwarded: int) -> None:
@@ -95,15 +95,14 @@ def http2_round(server: Server, upstream: Server, token: str, seconds: int) -> T
     """8 connections of 8 streams. h2load takes one token, and sends it whole with each request."""
     before, cpu = served(upstream), CpuMeter(server.process.pid)
     options = ["-c8", "-m8", f"-D{seconds}", "-H", f"authorization: Bearer {token}"]
-    ended = yield from tool(server, ["h2load", *options, server.url + PATH], seconds)
-    output = ended.text
+    output = yield from tool(server, ["h2load", *options, server.url + PATH], seconds)
     time.sleep(0.1)
     passed = re.search(r"status codes: (\d+) 2xx, 0 3xx, 0 4xx, 0 5xx", output)
     requests = int(passed[1]) if passed else 0
     clean = "Application protocol: h2" in output and " 0 failed, 0 errored, 0 timeout" in output
     if not clean or not 0 < requests < served(upstream) - before:
         raise server.failure(f"the round failed: {output}")
-    rate = requests / (seconds * ended.share)
+    rate = requests / seconds
     return cpu.per_request(requests) | footprint(server) | {"requests": requests, "rate": rate}
 
 

@@ -62,7 +62,7 @@ class Load:
     sides: Sequence[Side]
     targets: Sequence[Target]
     most_rounds: int | None = None
-    unbroken: bool = False  # each side has its whole round in one turn
+    unbroken: bool = False  # each side has its whole round in one turn, as rates and latency need
 
 
 Suites = Mapping[str, Sequence[Load]]

@@ -43,17 +43,26 @@ def measure(
     results: dict[str, list[Figures]] = {side.name: [] for side in load.sides}
     with _started(load, contenders) as runners:
         names = list(runners)
-        length = seconds if load.unbroken else seconds * len(names)
         for number in range(min(rounds, load.most_rounds or rounds)):
             # No side always goes first.
             first = number % len(names)
-            order = names[first:] + names[:first]
-            for name, figures in in_turns({n: runners[n].round(length) for n in order}).items():
+            order = {name: runners[name] for name in names[first:] + names[:first]}
+            for name, figures in _round(load, order, seconds).items():
                 results[name].append(figures)
             figure = load.targets[0].figure
             latest = (f"{name} {done[-1][figure]:.1f}" for name, done in results.items())
             progress(f"{load.name}, round {number + 1}, {figure}: {'; '.join(latest)}")
     return results
+
+
+def _round(load: Load, runners: Mapping[str, Runner], seconds: int) -> dict[str, Figures]:
+    if load.unbroken:
+        return {name: alone(runner.round(seconds)) for name, runner in runners.items()}
+    done = in_turns({name: it.round(seconds * len(runners)) for name, it in runners.items()})
+    # A server goes on with what it was sent after its turn has ended, so a rate would mean little.
+    for figures in done.values():
+        del figures["rate"]
+    return done
 
 
 def hold(load: Load, contenders: Mapping[str, Contender], seconds: int) -> None:

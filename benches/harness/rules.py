@@ -99,5 +99,6 @@ LOADS = [
             *(Target(name, ("plain",)) for name in _CHARGED),
             *(Target(name, limit=2000, figure="rate", at_least=True) for name in _CHARGED),
         ],
+        unbroken=True,
     ),
 ]

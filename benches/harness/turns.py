@@ -5,7 +5,6 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Generator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import TypeVar
 
 from .lab import DIES_WITH_US, PATIENCE_SECONDS, Server
@@ -15,12 +14,6 @@ TURN_SECONDS = 0.05
 T = TypeVar("T")
 # Work that yields whenever another side may have the cores.
 Turns = Generator[None, None, T]
-
-
-@dataclass(frozen=True)
-class Output:
-    text: str
-    share: float  # of the time from its start to its end, that for which the tool ran
 
 
 def in_turns(work: Mapping[str, Turns[T]]) -> dict[str, T]:
@@ -52,12 +45,12 @@ def unbroken(measure: Callable[[int], T]) -> Callable[[int], Turns[T]]:
     return turns
 
 
-def tool(server: Server, command: Sequence[object], seconds: int) -> Turns[Output]:
+def tool(server: Server, command: Sequence[object], seconds: int) -> Turns[str]:
     """Runs a load generator that ends by itself, and keeps it stopped between its turns."""
     # So that no side's tool starts while another side is still preparing.
     yield
     words = [*DIES_WITH_US, *map(str, command)]
-    started, ran = time.monotonic(), 0.0
+    deadline = time.monotonic() + seconds + PATIENCE_SECONDS
     # The tool inherits our own pinning, to the load's core.
     with (
         tempfile.TemporaryFile("w+") as output,
@@ -65,18 +58,16 @@ def tool(server: Server, command: Sequence[object], seconds: int) -> Turns[Outpu
     ):
         try:
             while process.poll() is None:
-                if (resumed := time.monotonic()) > started + seconds + PATIENCE_SECONDS:
+                if time.monotonic() > deadline:
                     raise server.failure(f"{command[0]} did not end")
                 process.send_signal(signal.SIGCONT)
                 time.sleep(TURN_SECONDS)
                 process.send_signal(signal.SIGSTOP)
-                ran += time.monotonic() - resumed
                 yield
         finally:
             process.kill()
-        share = ran / (time.monotonic() - started)
         output.seek(0)
         text = output.read()
     if process.returncode != 0:
         raise server.failure(f"{command[0]} failed: {text.strip()}")
-    return Output(text, share)
+    return text
