@@ -39,12 +39,42 @@ async fn a_silent_upstream_is_504_and_is_not_asked_again() {
     )
     .await;
 
-    let answer = site.get("/").send().await;
+    for (call, hits) in [(site.get("/"), 1), (site.get("/").http2(), 2)] {
+        let answer = call.send().await;
 
-    assert_eq!(
-        (answer.status, answer.reason().as_str(), site.upstream.hits()),
-        (504, "upstream_timeout", 1)
-    );
+        assert_eq!(
+            (answer.status, answer.reason().as_str(), site.upstream.hits()),
+            (504, "upstream_timeout", hits)
+        );
+    }
+}
+
+#[tokio::test]
+async fn each_request_on_a_connection_has_its_own_routes_timeout() {
+    let upstream = Upstream::answering(async |seen: Seen| {
+        match seen.header("x-delay").as_deref() {
+            Some("endless") => std::future::pending().await,
+            Some(_) => tokio::time::sleep(Duration::from_millis(2500)).await,
+            None => {}
+        }
+        reply(200, "hello")
+    });
+    let short = PUBLIC.replace("'/'", "'/short'");
+    let routes = format!("{PUBLIC}timeout = '1h'\n{short}timeout = '2s'");
+    let site = Site::with(upstream.await, &routes).await;
+    let mut client = Wire::connect(site.address).await;
+
+    for (path, more, end) in [
+        ("/short", "", "hello"),
+        ("/", "X-Delay: some\r\n", "hello"),
+        ("/short", "", "hello"),
+        ("/short", "X-Delay: endless\r\n", "upstream_timeout"),
+    ] {
+        client.send(format!("GET {path} HTTP/1.1\r\nHost: a\r\n{more}\r\n")).await;
+
+        let status = if end == "hello" { "HTTP/1.1 200" } else { "HTTP/1.1 504" };
+        assert!(client.until(end).await.starts_with(status), "{path} {more}");
+    }
 }
 
 #[tokio::test]

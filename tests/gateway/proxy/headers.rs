@@ -31,6 +31,22 @@ async fn the_upstream_gets_the_identity_and_not_the_token() {
 }
 
 #[tokio::test]
+async fn a_worker_gives_each_caller_its_own_identity() {
+    let site = Site::start(&format!("{GUARDED}[server]\nworkers = 1")).await;
+    for (agent, scope, sent) in [
+        ("zoë", "read", "zo%C3%AB"),
+        ("zoë", "read write", "zo%C3%AB"),
+        ("zo%C3%AB", "read", "zo%25C3%25AB"),
+    ] {
+        let token = token(json!({ "act": { "sub": agent }, "scope": scope }));
+
+        let seen = site.passes(site.get("/").bearer(&token)).await;
+
+        seen.assert_headers(&[("x-actgate-actor", Some(sent)), ("x-actgate-scopes", Some(scope))]);
+    }
+}
+
+#[tokio::test]
 async fn forward_token_passes_it_on() {
     let (site, token) =
         (Site::start(&format!("forward_token = true\n{GUARDED}")).await, token(json!({})));
