@@ -77,6 +77,9 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(_OK + b"content-length: %d\r\n\r\n" % LARGE)
             for _ in range(LARGE >> 16):
                 self.wfile.write(bytes(1 << 16))
+        elif name == "once":
+            self.close_connection = True
+            self.wfile.write(_OK + b"connection: close\r\ncontent-length: 2\r\n\r\n{}")
         else:
             body = self.server.jwks if name == "jwks" else b"{}"
             self.wfile.write(_OK + b"content-length: %d\r\n\r\n%s" % (len(body), body))

@@ -29,9 +29,9 @@ def no_descriptors(rig: Rig, _: Traffic) -> None:
 
             assert rig.admin("/healthz") == "ok\n"
             assert agent.own_token()
-            # A request that needs a new connection to its upstream.
+            # It needs a new connection, even if an earlier one found a spare descriptor.
             unreachable = (502, "upstream_unreachable")
-            eventually(lambda: refusal(agent.get("/flaky/well")) == unreachable, "a 502")
+            eventually(lambda: refusal(agent.get("/flaky/once")) == unreachable, "a 502")
         eventually(lambda: refusal(agent.get("/public")) == PASSED, "descriptors to be free")
         # It was kept waiting, unless it was accepted at a moment with none for its upstream.
         assert waiting.recv(12) in (b"HTTP/1.1 200", b"HTTP/1.1 502")
