@@ -14,6 +14,7 @@ class Program:
     has_readyz: bool = False
     # What fills the template's blanks, unless a load says otherwise.
     defaults: Mapping[str, object] = field(default_factory=dict)
+    environment: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,15 @@ PEERS = {
         defaults={"TLS": "", "CODEC": "HTTP1"},
         statuses={"no act": 403, "wrong aud": 403},
     ),
-    "nginx": Contender("nginx, no auth", "nginx.conf", _NGINX, "-v", authenticates=False),
+    "nginx": Contender(
+        "nginx, no auth",
+        "nginx.conf",
+        _NGINX,
+        "-v",
+        # Or glibc shrinks and regrows its heap under load, which can cost it a fifth more.
+        environment={"MALLOC_TRIM_THRESHOLD_": str(2**28)},
+        authenticates=False,
+    ),
     "oidc-provider": Contender("oidc-provider", "oidc-provider.mjs", ("node",), "--version"),
 }
 UPSTREAM = Program("the upstream", "upstream.conf", _NGINX, "-v")

@@ -87,7 +87,7 @@ class Lab(ExitStack):
             process = subprocess.Popen(
                 [*wrappers, *program.command, config],
                 cwd=self.folder,
-                env=environment(),
+                env={**environment(), **program.environment},
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
