@@ -133,7 +133,7 @@ async fn respond<'a>(
         websocket: upgrade.is_some(),
         stall_timeout: *snapshot.limits.stall_timeout,
     };
-    match permit.duties.as_ref().and_then(|duties| duties.receipt.as_ref()) {
+    match forward.receipt() {
         Some(receipt) => {
             Box::pin(forward.send_charged(body.incoming.take(), upgrade, receipt)).await
         }

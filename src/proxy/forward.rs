@@ -115,7 +115,7 @@ impl Forward<'_> {
         self.request.method.is_idempotent() && self.permit.duties.as_ref().is_none_or(|it| !it.once)
     }
 
-    fn receipt(&self) -> Option<&Receipt> {
+    pub fn receipt(&self) -> Option<&Receipt> {
         self.permit.duties.as_ref()?.receipt.as_ref()
     }
 
