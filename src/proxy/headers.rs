@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use http::header::{
-    self, CONNECTION, CONTENT_LENGTH, COOKIE, Entry, HOST, SET_COOKIE, TRANSFER_ENCODING,
+    self, CONNECTION, CONTENT_LENGTH, COOKIE, Entry, SET_COOKIE, TRANSFER_ENCODING,
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -83,7 +83,7 @@ pub fn canonical(name: &str) -> Cow<'_, str> {
 pub fn from_client(headers: &HeaderMap, client: Client, withheld: &[String]) -> HeaderMap {
     let mut passed = HeaderMap::with_capacity(headers.len().min(MOST) + ADDED);
     let (mut has_cookies, has_options) = (false, headers.keys().any(|name| name == CONNECTION));
-    for (name, value) in headers.iter().take(MOST).filter(|(name, _)| *name != HOST) {
+    for (name, value) in headers.iter().take(MOST) {
         let canonical = canonical(name.as_str());
         let plainly_spelt = matches!(canonical, Cow::Borrowed(_));
         let allowed = match kind(&canonical) {
@@ -151,8 +151,10 @@ pub fn from_upstream(headers: &mut HeaderMap) {
 }
 
 fn remove_local(headers: &mut HeaderMap) {
-    let named =
-        |name: &HeaderName| name != CONTENT_LENGTH && lists(headers, CONNECTION, name.as_str());
+    let has_options = headers.get_all(CONNECTION).iter().any(|it| it != "keep-alive");
+    let named = |name: &HeaderName| {
+        has_options && name != CONTENT_LENGTH && lists(headers, CONNECTION, name.as_str())
+    };
     let local = headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || named(name));
     for name in local.cloned().collect::<Vec<_>>() {
         headers.remove(&name);
